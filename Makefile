@@ -19,7 +19,7 @@ build: need-build
 	mkdir -p build/$(BUNDLE)/Contents/Linux
 	$(GO_BUILD) -buildmode=c-shared -o build/$(BUNDLE)/Contents/Linux/libgoifd.so ./cmd/ifdhandler
 	$(GO_BUILD) -o build/goifd ./cmd/goifd
-	go run -trimpath ./internal/bundle/generate build/$(BUNDLE)/Contents/Info.plist build/$(USB_RULES)
+	go run -trimpath ./internal/tool/bundle/generate build/$(BUNDLE)/Contents/Info.plist build/$(USB_RULES)
 
 test: need-test
 	go test -race $$(go list ./... | grep -v '^goifd/test/')

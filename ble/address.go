@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"goifd/internal/text"
+	"goifd/internal/base/text"
 )
 
 // Address is a Bluetooth device address, in the order in which it is written.

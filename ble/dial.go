@@ -11,10 +11,10 @@ import (
 	"unicode"
 
 	"goifd/ccid"
-	"goifd/internal/blekey"
-	"goifd/internal/bluez"
-	"goifd/internal/config"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/linux/bluez"
+	"goifd/internal/settings/blekey"
+	"goifd/internal/settings/config"
 	"goifd/readers"
 )
 

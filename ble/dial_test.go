@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/blekey"
 	"goifd/internal/rig/blefront"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/settings/blekey"
 	"goifd/readers"
 )
 

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
 	"goifd/internal/rig/blefront"
 	"goifd/internal/rig/fault"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 func TestALostLinkFailsItsCommandAndDoesNotRepeatIt(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"goifd/internal/lrc"
+	"goifd/internal/wire/lrc"
 )
 
 // frameType is a frame's first byte (manual 6.1.5 and 6.1.6).

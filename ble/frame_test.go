@@ -7,11 +7,11 @@ import (
 	"testing"
 
 	"goifd/ccid"
-	"goifd/internal/blekey"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/blefront"
+	"goifd/internal/settings/blekey"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // sum ends a frame whose checksum the manual leaves out.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/blekey"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/settings/blekey"
 )
 
 // handshake is one mutual authentication (manual 6.1.6), and the proof of its session key.

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/fdwait"
+	"goifd/internal/linux/fdwait"
 )
 
 // peripheral is the GATT client that a link runs on. bluez.Device documents the methods.

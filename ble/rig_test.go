@@ -15,13 +15,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/blekey"
-	"goifd/internal/bluez"
-	"goifd/internal/config"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
+	"goifd/internal/linux/bluez"
 	"goifd/internal/rig/blefront"
 	"goifd/internal/rig/fault"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/settings/blekey"
+	"goifd/internal/settings/config"
 	"goifd/virtual"
 )
 

@@ -6,7 +6,7 @@ import (
 	"crypto/subtle"
 	"fmt"
 
-	"goifd/internal/blekey"
+	"goifd/internal/settings/blekey"
 )
 
 const blockSize = aes.BlockSize

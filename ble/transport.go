@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 )
 
 // maxRepeats bounds the copies of a reply that Send clears away.

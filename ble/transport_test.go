@@ -8,12 +8,12 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/blefront"
 	"goifd/internal/rig/fault"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

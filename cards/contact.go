@@ -3,7 +3,7 @@ package cards
 import (
 	"bytes"
 
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 )
 

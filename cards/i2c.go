@@ -3,7 +3,7 @@ package cards
 import (
 	"math/bits"
 
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 )
 
 // An I2C chip tells neither its size nor the width of its addresses, and a write with the wrong idea

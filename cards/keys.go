@@ -1,7 +1,7 @@
 package cards
 
 import (
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 )
 

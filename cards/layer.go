@@ -6,8 +6,8 @@ package cards
 import (
 	"io"
 
-	"goifd/internal/family"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/family"
 	"goifd/readers"
 )
 

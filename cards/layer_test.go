@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"goifd/cards"
-	"goifd/internal/family"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/family"
 	"goifd/internal/rig/cardtest"
 	"goifd/readers"
 	"goifd/virtual"

@@ -3,7 +3,7 @@ package cards_test
 import (
 	"testing"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 func TestMain(m *testing.M) { testutil.SeededMain(m) }

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 	"goifd/readers"
 )

@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"goifd/cards"
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/internal/rig/cardtest"
 	"goifd/iso7816"
 )

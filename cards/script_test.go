@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"goifd/cards"
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/internal/rig/cardtest"
 	"goifd/virtual"
 )

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"goifd/internal/family"
-	"goifd/internal/isocard"
+	"goifd/internal/card/family"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/cardtest"
 	"goifd/virtual"
 )

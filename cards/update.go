@@ -1,7 +1,7 @@
 package cards
 
 import (
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 )
 
 // write runs Update Binary, or with no read-back a native write of extended length.

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"testing"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 func TestACommandsBytes(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"goifd/internal/config"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/settings/config"
 )
 
 // Options configure a Reader.

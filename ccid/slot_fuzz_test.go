@@ -6,8 +6,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"goifd/internal/config"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/settings/config"
 	"goifd/readers"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/config"
+	"goifd/internal/settings/config"
 	"goifd/iso7816"
 	"goifd/readers"
 )

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/config"
+	"goifd/internal/settings/config"
 	"goifd/iso7816"
 	"goifd/readers"
 )

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 	"goifd/iso7816"
 	"goifd/readers"
 )

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/config"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/settings/config"
 	"goifd/readers"
 )
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"goifd/internal/linux/fdwait"
 	"goifd/readers"
 )
 
@@ -28,8 +29,8 @@ type Transport interface {
 
 // Errors of a Transport.
 var (
-	ErrTimeout   = errors.New("the reader did not answer in time")
-	ErrWoken     = errors.New("the wait was interrupted")
+	ErrTimeout   = fdwait.ErrTimeout
+	ErrWoken     = fdwait.ErrWoken
 	ErrReplyLost = errors.New("the reply was lost and the command may have run") // the link still works
 	ErrUnplugged = errors.New("the reader is unplugged")
 )

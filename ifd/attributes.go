@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"goifd/ccid"
-	"goifd/internal/codes"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
 

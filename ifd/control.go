@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"goifd/ccid"
-	"goifd/internal/codes"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
 

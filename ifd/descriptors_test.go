@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"goifd/ccid"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/generic"
 	"goifd/internal/rig/usbdev"
 	"goifd/readers"

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/codes"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/usbdev"
+	"goifd/internal/wire/codes"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 	"goifd/virtual"
 )

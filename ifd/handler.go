@@ -7,9 +7,9 @@ import (
 	"sync"
 
 	"goifd/ccid"
-	"goifd/internal/config"
-	"goifd/internal/logging"
-	"goifd/internal/usbfs"
+	"goifd/internal/base/logging"
+	"goifd/internal/linux/usbfs"
+	"goifd/internal/settings/config"
 	"goifd/usb"
 )
 

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/codes"
-	"goifd/internal/config"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 	"goifd/internal/rig/usbdev"
+	"goifd/internal/settings/config"
+	"goifd/internal/wire/codes"
 	"goifd/serialframe"
 	"goifd/usb"
 	"goifd/virtual"

@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/generic"
 	"goifd/internal/rig/usbdev"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 func withToken(t *testing.T, version usbdev.Protocol, features ccid.Features, test func(strictRig)) {

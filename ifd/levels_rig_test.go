@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fakeusb"
 	"goifd/internal/rig/generic"
 	"goifd/internal/rig/usbdev"

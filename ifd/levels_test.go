@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/generic"
 	"goifd/internal/rig/usbdev"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 	"goifd/virtual"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"goifd/ccid"
-	"goifd/internal/codes"
+	"goifd/internal/wire/codes"
 	"goifd/iso7816"
 )
 

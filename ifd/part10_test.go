@@ -7,10 +7,10 @@ import (
 	"testing"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/codes"
 	"goifd/internal/rig/generic"
 	"goifd/internal/rig/usbdev"
+	"goifd/internal/wire/codes"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/codes"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/usbdev"
+	"goifd/internal/wire/codes"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

@@ -7,10 +7,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 	"goifd/internal/rig/fault"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 func TestAReaderThatIsSlowToBootOpens(t *testing.T) {

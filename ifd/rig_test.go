@@ -13,14 +13,14 @@ import (
 	"go.uber.org/goleak"
 
 	"goifd/ccid"
-	"goifd/internal/config"
-	"goifd/internal/isocard"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fakeusb"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/serialport"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
-	"goifd/internal/testutil"
+	"goifd/internal/settings/config"
 	"goifd/virtual"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"goifd/cards"
 	"goifd/ccid"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 )
 
 var errUnpowered = errors.New("the card is not powered on")

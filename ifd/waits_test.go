@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
 	"goifd/internal/rig/fault"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
-	"goifd/internal/testutil"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

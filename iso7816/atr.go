@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"slices"
 
-	"goifd/internal/lrc"
+	"goifd/internal/wire/lrc"
 )
 
 // MaxATR is the length of the longest answer to reset.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 var hex = testutil.Hex

@@ -1,6 +1,6 @@
 package iso7816
 
-import "goifd/internal/lrc"
+import "goifd/internal/wire/lrc"
 
 // The sizes of a T=1 block (7816-3 11.3).
 const (

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"math/bits"
 
-	"goifd/internal/lrc"
+	"goifd/internal/wire/lrc"
 )
 
 // PPS is a protocol and parameters selection (7816-3 clause 9).

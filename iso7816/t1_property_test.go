@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 func TestMain(m *testing.M) {

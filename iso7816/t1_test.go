@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/lrc"
+	"goifd/internal/wire/lrc"
 )
 
 // sealed makes a block with an LRC from its PCB and INF.

@@ -1,12 +1,14 @@
 // Package packaging holds the templates of the system files that list USB readers.
 package packaging
 
-import _ "embed" // for the templates
+import (
+	_ "embed" // for the template
+
+	"goifd"
+)
 
 // InfoPlist is the template of the bundle's Info.plist.
-//
-//go:embed Info.plist.tmpl
-var InfoPlist string
+var InfoPlist = goifd.InfoPlist
 
 // USBRules is the template of the udev rules.
 //

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 func TestEachModelAllowsItsOwnManual(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/config"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/settings/config"
 	"goifd/readers"
 )
 

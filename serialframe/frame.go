@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 
 	"goifd/ccid"
-	"goifd/internal/lrc"
+	"goifd/internal/wire/lrc"
 )
 
 const (

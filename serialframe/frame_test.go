@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"testing"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 var hex = testutil.Hex

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/fdwait"
+	"goifd/internal/linux/fdwait"
 )
 
 // ErrUnusable marks a port that waiting will not mend: busy, forbidden, or not a serial port.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/lrc"
+	"goifd/internal/wire/lrc"
 )
 
 // A command is sent again only when the reader has shown that it did not take it. The means is the

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 )
 
 // frameGap is the pause that ends a burst of bytes. USB adapters hold bytes back for up to 16 ms.

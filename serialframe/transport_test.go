@@ -16,35 +16,28 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/config"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/settings/config"
 	"goifd/virtual"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // bare returns a transport and the far end of its line, with no firmware of ours behind it.
 func bare(t testing.TB) (*transport, *os.File) {
 	fd, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
-	must(t, err)
+	testutil.Must(t, err)
 	far := os.NewFile(uintptr(fd), "ptmx")
-	must(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
+	testutil.Must(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetInt(fd, unix.TIOCGPTN)
-	must(t, err)
+	testutil.Must(t, err)
 	l, err := openLine(fmt.Sprint("/dev/pts/", number))
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() {
-		must(t, l.close())
-		must(t, far.Close())
+		testutil.Must(t, l.close())
+		testutil.Must(t, far.Close())
 	})
 	return &transport{line: l, lastEvent: -1}, far
 }
@@ -62,8 +55,8 @@ func TestPrintedFramesMatchByteForByte(t *testing.T) {
 	for i, text := range printedCommands {
 		want := hex(text)
 		_, err := far.Write(hex("02 00 00 03  02 50 03 53 03" + printedReplies[i] + "02 50 02 52 03"))
-		must(t, err)
-		must(t, tr.Send(body(want)))
+		testutil.Must(t, err)
+		testutil.Must(t, tr.Send(body(want)))
 		got := make([]byte, len(want))
 		if _, err := io.ReadFull(far, got); err != nil || !bytes.Equal(got, want) {
 			t.Fatalf("sent %X, %v; want %X", got, err, want)
@@ -81,13 +74,13 @@ func TestAnExchangeAllocatesNothing(t *testing.T) {
 	tr, far := bare(t)
 	command, answer, sink := hex(printedCommands[4]), hex("02 00 00 03"+printedReplies[4]), make([]byte, 64)
 	n := testing.AllocsPerRun(200, func() {
-		must(t, tr.Send(body(command)))
+		testutil.Must(t, tr.Send(body(command)))
 		_, err := far.Read(sink)
-		must(t, err)
+		testutil.Must(t, err)
 		_, err = far.Write(answer)
-		must(t, err)
+		testutil.Must(t, err)
 		_, err = tr.Receive(soon())
-		must(t, err)
+		testutil.Must(t, err)
 	})
 	if n != 0 {
 		t.Errorf("%v allocations", n)
@@ -114,7 +107,7 @@ func FuzzLine(f *testing.F) {
 	go io.Copy(io.Discard, far) //nolint:errcheck // it ends when the line closes
 	f.Fuzz(func(t *testing.T, wire []byte, step uint8) {
 		*tr = transport{line: tr.line, lastEvent: -1}
-		must(t, tr.Send(body(hex(printedCommands[4]))))
+		testutil.Must(t, tr.Send(body(hex(printedCommands[4]))))
 		for len(wire) > 0 && tr.pending.active {
 			tr.to, tr.from = copy(tr.in[:], tr.in[tr.from:tr.to]), 0
 			n := copy(tr.in[tr.to:], wire[:min(len(wire), int(step)+1)])
@@ -134,7 +127,7 @@ func FuzzLine(f *testing.F) {
 func simulated(t *testing.T, options serialport.Options) *serialport.Port {
 	t.Parallel()
 	port, err := serialport.New(filepath.Join(t.TempDir(), "tty"), virtual.New(virtual.ACR1281S()).Interface(0), options)
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(port.Close)
 	return port
 }
@@ -160,11 +153,11 @@ func TestDialFindsTheSpeedAndRaisesIt(t *testing.T) {
 			port := Port{Path: reader.Path()}
 			for range 2 {
 				link, err := port.Dial(context.Background(), settings, log.Logger())
-				must(t, err)
+				testutil.Must(t, err)
 				if speed, events := reader.Mode(); speed != c.want || !events {
 					t.Errorf("the reader is at %d, events %v", speed, events)
 				}
-				must(t, link.Transport.Close())
+				testutil.Must(t, link.Transport.Close())
 			}
 			if got := log.Lines(logging.Error); len(got) != c.complaints {
 				t.Errorf("logged %q", got)

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/usbfs"
+	"goifd/internal/linux/usbfs"
 )
 
 const (

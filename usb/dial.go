@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/config"
-	"goifd/internal/logging"
-	"goifd/internal/usbfs"
+	"goifd/internal/base/logging"
+	"goifd/internal/linux/usbfs"
+	"goifd/internal/settings/config"
 	"goifd/readers"
 )
 

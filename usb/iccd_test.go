@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/testutil"
-	"goifd/internal/usbfs"
+	"goifd/internal/linux/usbfs"
+	"goifd/internal/rig/testutil"
 )
 
 // playedToken answers each IN request with the next of its input, a length and then that many

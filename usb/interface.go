@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"goifd/ccid"
-	"goifd/internal/usbfs"
+	"goifd/internal/linux/usbfs"
 	"goifd/readers"
 )
 

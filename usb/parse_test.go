@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"goifd/internal/rig/fakeusb"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
-	"goifd/internal/testutil"
 	"goifd/readers"
 	"goifd/virtual"
 )

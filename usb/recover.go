@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"goifd/internal/usbfs"
+	"goifd/internal/linux/usbfs"
 )
 
 // Abandon withdraws the slot's commands that the reader has not taken, and asks it to abort.

@@ -4,9 +4,9 @@ import (
 	"testing"
 	"time"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/testutil"
+	"goifd/internal/card/isocard"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 func tag() *isocard.Card { return isocard.NewContactless(testutil.Hex("01 02 03 04")) }

@@ -1,7 +1,7 @@
 package virtual
 
 import (
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/testutil"
+	"goifd/internal/card/isocard"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 func TestCardComesIsPoweredAndGoes(t *testing.T) {

@@ -13,10 +13,10 @@ import (
 
 	"goifd/cards/chips"
 	"goifd/ccid"
-	"goifd/internal/atomicfile"
-	"goifd/internal/cardfile"
-	"goifd/internal/family"
-	"goifd/internal/logging"
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
 	"goifd/readers"
 )
 

@@ -14,11 +14,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	"goifd/internal/atomicfile"
-	"goifd/internal/cardfile"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/family"
-	"goifd/internal/testutil"
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/cardfile"
+	"goifd/internal/card/cardfile"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"testing"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/testutil"
+	"goifd/internal/card/isocard"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // testHost drives one interface message by message.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 )
 
 // controllerHost connects to the device controller of a reader whose time passes only through wait.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

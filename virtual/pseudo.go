@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"goifd/cards/chips"
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/readers"
 )
 

@@ -4,7 +4,7 @@ import (
 	"cmp"
 
 	"goifd/cards/chips"
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 	"goifd/readers"
 )

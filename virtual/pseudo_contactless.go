@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"goifd/cards/chips"
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 	"goifd/readers"
 )

@@ -1,7 +1,7 @@
 package virtual
 
 import (
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 )
 

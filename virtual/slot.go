@@ -4,7 +4,7 @@ import (
 	"math/bits"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

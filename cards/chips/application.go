@@ -3,8 +3,8 @@ package chips
 import (
 	"encoding/binary"
 
-	"goifd/internal/family"
-	"goifd/internal/isocard"
+	"goifd/internal/card/family"
+	"goifd/internal/card/isocard"
 )
 
 // application is the ISO 7816-4 card, with its state in an image.

@@ -3,7 +3,7 @@
 package chips
 
 import (
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 )
 
 // Card is a chip with its contents. It is for one goroutine at a time.

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"testing"
 
-	"goifd/internal/family"
-	"goifd/internal/testutil"
+	"goifd/internal/card/family"
+	"goifd/internal/rig/testutil"
 )
 
 var hex = testutil.Hex

@@ -8,7 +8,7 @@ import (
 	"crypto/subtle"
 	"slices"
 
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/iso7816"
 )
 

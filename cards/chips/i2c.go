@@ -1,6 +1,6 @@
 package chips
 
-import "goifd/internal/family"
+import "goifd/internal/card/family"
 
 // Bus is the two wires of an EEPROM. The chip cannot know how many address bytes the reader meant.
 type Bus interface {

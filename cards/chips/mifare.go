@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"math"
 
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 )
 
 // Tag is a MIFARE memory chip, above its link encryption. Each method reports whether the chip agreed;

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"cmp"
 
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 )
 
 // Synchronous is a contact memory chip with rules of access. Like the real ones it never says that it

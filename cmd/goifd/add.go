@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/config"
-	"goifd/internal/setup"
-	"goifd/internal/text"
+	"goifd/internal/base/text"
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/setup"
 	"goifd/readers"
 	"goifd/serialframe"
 	"goifd/usb"

@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"goifd/ble"
-	"goifd/internal/blekey"
-	"goifd/internal/bluez"
-	"goifd/internal/config"
-	"goifd/internal/setup"
+	"goifd/internal/linux/bluez"
+	"goifd/internal/settings/blekey"
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/setup"
 	"goifd/readers"
 )
 

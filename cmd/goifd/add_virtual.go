@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/setup"
+	"goifd/internal/tool/setup"
 )
 
 func (c addCommands) virtual() *cobra.Command {

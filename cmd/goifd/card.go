@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/atomicfile"
-	"goifd/internal/cardfile"
-	"goifd/internal/family"
-	"goifd/internal/text"
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/base/text"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
 )
 
 func init() { register(newCardCommand) }

@@ -11,11 +11,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/cardcopy"
-	"goifd/internal/cardfile"
-	"goifd/internal/family"
-	"goifd/internal/pcsc"
-	"goifd/internal/text"
+	"goifd/internal/base/text"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
+	"goifd/internal/tool/cardcopy"
+	"goifd/internal/tool/pcsc"
 	"goifd/readers"
 )
 

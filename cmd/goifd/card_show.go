@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/cardfile"
-	"goifd/internal/family"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
 )
 
 // cardView is what "goifd card show" prints.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/cardfile"
-	"goifd/internal/family"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
 )
 
 // cardTool runs "goifd card" and checks its status and that it prints every one of the parts.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/readerctl"
+	"goifd/internal/tool/readerctl"
 	"goifd/readers"
 )
 

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/config"
-	"goifd/internal/pcsc"
-	"goifd/internal/setup"
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/tool/setup"
 )
 
 func init() { register(newDoctorCommand) }

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"goifd/ble"
-	"goifd/internal/blekey"
-	"goifd/internal/bluez"
-	"goifd/internal/setup"
+	"goifd/internal/linux/bluez"
+	"goifd/internal/settings/blekey"
+	"goifd/internal/tool/setup"
 	"goifd/readers"
 	"goifd/serialframe"
 	"goifd/usb"

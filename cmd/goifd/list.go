@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/pcsc"
-	"goifd/internal/setup"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/tool/setup"
 )
 
 func init() { register(newListCommand) }

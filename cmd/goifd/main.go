@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/text"
+	"goifd/internal/base/text"
 )
 
 // version is set by the build.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/setup"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/setup"
 	"goifd/readers"
 	"goifd/usb"
 )

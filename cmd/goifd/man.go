@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"goifd/internal/config"
-	"goifd/internal/setup"
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/setup"
 )
 
 func init() { register(newManCommand) }

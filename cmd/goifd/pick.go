@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/config"
-	"goifd/internal/pcsc"
-	"goifd/internal/text"
+	"goifd/internal/base/text"
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/pcsc"
 	"goifd/readers"
 )
 

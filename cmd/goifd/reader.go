@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/codes"
-	"goifd/internal/pcsc"
-	"goifd/internal/readerctl"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/tool/readerctl"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
 

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/codes"
-	"goifd/internal/readerctl"
+	"goifd/internal/tool/readerctl"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
 

@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/atomicfile"
-	"goifd/internal/readerctl"
-	"goifd/internal/text"
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/base/text"
+	"goifd/internal/tool/readerctl"
 )
 
 func (c readerCommands) clock() *cobra.Command {

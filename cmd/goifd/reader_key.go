@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/atomicfile"
-	"goifd/internal/blekey"
-	"goifd/internal/config"
-	"goifd/internal/setup"
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/settings/blekey"
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/setup"
 	"goifd/readers"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/readerctl"
+	"goifd/internal/tool/readerctl"
 )
 
 type listedSetting struct {

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"goifd/internal/codes"
-	"goifd/internal/pcsc"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
 

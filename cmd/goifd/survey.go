@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"goifd/internal/pcsc"
-	"goifd/internal/setup"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/tool/setup"
 	"goifd/usb"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/setup"
+	"goifd/internal/tool/setup"
 )
 
 func init() {

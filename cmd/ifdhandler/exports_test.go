@@ -8,10 +8,10 @@ import (
 	"unsafe"
 
 	"goifd/ifd"
-	"goifd/internal/isocard"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 	"goifd/virtual"
 )
 

@@ -18,7 +18,7 @@ import (
 
 	"goifd/ccid"
 	"goifd/ifd"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 	"goifd/usb"
 )
 

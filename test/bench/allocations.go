@@ -13,8 +13,9 @@ import (
 
 	"goifd/ccid"
 	"goifd/ifd"
-	"goifd/internal/logging"
+	"goifd/internal/base/logging"
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/testutil"
 )
 
 const deviceVariable = "GOIFD_BENCH_DEVICE"
@@ -23,13 +24,13 @@ const deviceVariable = "GOIFD_BENCH_DEVICE"
 // pcscd cannot tell the count, and this process has the firmware's, so the driver runs in a child.
 func Allocations(t *testing.T, transport, device string) {
 	self, err := os.Executable()
-	must(t, err)
+	testutil.Must(t, err)
 	t.Setenv(deviceVariable, device)
 	t.Setenv("GOIFD_CONFIG", os.DevNull)
 	row := NewRow(transport+": heap allocations for an APDU", pcscd.Goifd)
 	for range Rounds(t) {
 		count, err := strconv.ParseFloat(strings.TrimSpace(pcscd.Run(t, self)), 64)
-		must(t, err)
+		testutil.Must(t, err)
 		row.Add(string(pcscd.Goifd), count)
 	}
 	row.AtMost(0)

@@ -11,13 +11,15 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"goifd/internal/rig/testutil"
 )
 
 // CPUTime returns the scheduler's nanosecond count for all threads of a process, ended ones included.
 func CPUTime(t testing.TB, pid int) time.Duration {
 	const schedulerClock = 2 // as clock_getcpuclockid builds it
 	var now unix.Timespec
-	must(t, unix.ClockGettime(int32(^pid<<3|schedulerClock), &now))
+	testutil.Must(t, unix.ClockGettime(int32(^pid<<3|schedulerClock), &now))
 	return time.Duration(now.Nano())
 }
 
@@ -30,7 +32,7 @@ type Thread struct {
 // Threads returns the living threads of a process, by their folders in /proc.
 func Threads(t testing.TB, pid int) map[string]Thread {
 	folders, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*", pid))
-	must(t, err)
+	testutil.Must(t, err)
 	threads := map[string]Thread{}
 	for _, folder := range folders {
 		text, err := os.ReadFile(folder + "/schedstat")
@@ -40,7 +42,7 @@ func Threads(t testing.TB, pid int) map[string]Thread {
 		var thread Thread
 		var waited int
 		_, err = fmt.Sscan(string(text), &thread.CPU, &waited, &thread.WakeUps)
-		must(t, err)
+		testutil.Must(t, err)
 		threads[folder] = thread
 	}
 	return threads
@@ -57,9 +59,9 @@ func WakeUps(t testing.TB, pid int) (sum int) {
 // Resident returns the resident memory of a process in KB, counted page by page.
 func Resident(t testing.TB, pid int) (kb float64) {
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/smaps_rollup", pid))
-	must(t, err)
+	testutil.Must(t, err)
 	_, rest, _ := strings.Cut(string(text), "\nRss:")
 	_, err = fmt.Sscan(rest, &kb)
-	must(t, err)
+	testutil.Must(t, err)
 	return kb
 }

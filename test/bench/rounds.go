@@ -11,8 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/pcsc"
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
 	"goifd/virtual"
 )
 
@@ -88,24 +89,17 @@ func Arrival(t testing.TB, firmware *virtual.Firmware, reader string, card virtu
 			}
 		})
 		for !states[0].State.Has(pcsc.StatePresent) {
-			must(t, ctx.StatusChange(states, time.Minute))
+			testutil.Must(t, ctx.StatusChange(states, time.Minute))
 		}
 		connection, err := ctx.Connect(reader, pcsc.Shared, pcsc.AnyProtocol)
-		must(t, err)
+		testutil.Must(t, err)
 		pcscd.ExpectBytes(t, connection, command, reply)
 		took = time.Since(<-inserted)
 		answered()
-		must(t, connection.Disconnect(pcsc.Leave))
+		testutil.Must(t, connection.Disconnect(pcsc.Leave))
 	})
 	time.Sleep(30 * time.Millisecond) // the peers notice a removal 5 s late if it meets the disconnect
 	firmware.Remove(0)
 	pcscd.WaitEmpty(t, reader)
 	return took
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

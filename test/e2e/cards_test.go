@@ -11,16 +11,16 @@ import (
 	"testing"
 
 	"goifd/cards/chips"
-	"goifd/internal/atomicfile"
-	"goifd/internal/cardfile"
-	"goifd/internal/ccidwire"
-	"goifd/internal/family"
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/card/cardfile"
+	"goifd/internal/card/family"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/cardtest"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 
@@ -220,7 +220,7 @@ func TestAMIFAREKeyWithADESFirePresentSpoilsNothing(t *testing.T) {
 	card := connectScripted(t, slots[0])
 	card.play("reset > 3B 89 80 01 D0 05 00 03 00 5E BB 00 00 3B")
 	for _, f := range []fault.Fault{{Kind: fault.Fail, Code: 0xC3}, {Kind: fault.ShortData}, {Kind: fault.ShortData, N: 1}} {
-		f.On = ccidwire.XfrBlock
+		f.On = fwmsg.XfrBlock
 		faults.Script(f)
 		if reply, err := card.Transmit(cardtest.Hex("FF 82 00 20 06 FF*6")); err == nil {
 			t.Errorf("%v: success with % X", f.Kind, reply)

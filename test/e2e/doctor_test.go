@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/blekey"
-	"goifd/internal/bundle"
 	"goifd/internal/rig/pcscd"
-	"goifd/internal/setup"
+	"goifd/internal/settings/blekey"
+	"goifd/internal/tool/bundle"
+	"goifd/internal/tool/setup"
 )
 
 // doctorFinds runs the doctor, whose findings must be exactly those given as "ID" or "ID: a part of its text".

@@ -5,13 +5,13 @@ import (
 	"syscall"
 	"testing"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

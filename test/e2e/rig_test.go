@@ -5,9 +5,9 @@ import (
 	"syscall"
 	"testing"
 
-	"goifd/internal/pcsc"
 	"goifd/internal/rig/pcscd"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
 )
 
 func TestClientErrorsKeepTheirCode(t *testing.T) {

@@ -5,10 +5,10 @@ import (
 	"path/filepath"
 	"testing"
 
-	"goifd/internal/codes"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/wire/codes"
 	"goifd/test/internal/suite"
 	"goifd/virtual"
 )

@@ -13,12 +13,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/setup"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/tool/setup"
 	"goifd/virtual"
 )
 

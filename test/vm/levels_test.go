@@ -12,16 +12,16 @@ import (
 	"testing"
 
 	"goifd/ccid"
-	"goifd/internal/bundle"
-	"goifd/internal/codes"
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/generic"
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
 	"goifd/internal/rig/usbip"
 	"goifd/internal/rig/vm"
-	"goifd/internal/testutil"
+	"goifd/internal/tool/bundle"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/vm"
-	"goifd/internal/setup"
+	"goifd/internal/tool/setup"
 )
 
 const testPackages = "build/test-packages"

@@ -5,9 +5,9 @@ package vm
 import (
 	"testing"
 
-	"goifd/internal/bundle"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/vm"
+	"goifd/internal/tool/bundle"
 )
 
 // Neither this reader nor its card is our work. libccid shows that the expected bytes are not ours either.

@@ -13,14 +13,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/blefront"
 	"goifd/internal/rig/gatt"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/vm"
-	"goifd/internal/setup"
-	"goifd/internal/testutil"
+	"goifd/internal/tool/setup"
 	"goifd/virtual"
 )
 

@@ -7,14 +7,14 @@ import (
 	"testing"
 	"time"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
 	"goifd/internal/rig/usbip"
-	"goifd/internal/testutil"
+	"goifd/internal/tool/pcsc"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/test/internal/suite"
 	"goifd/virtual"
 )

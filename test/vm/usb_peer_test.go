@@ -7,13 +7,13 @@ import (
 	"slices"
 	"testing"
 
-	"goifd/internal/codes"
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
 	"goifd/internal/rig/usbip"
-	"goifd/internal/testutil"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/wire/codes"
 	"goifd/test/internal/suite"
 	"goifd/virtual"
 )

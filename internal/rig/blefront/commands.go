@@ -1,6 +1,6 @@
 package blefront
 
-import wire "goifd/internal/ccidwire"
+import wire "goifd/internal/wire/fwmsg"
 
 // commands gives each Bluetooth command (manual 6.1.5) its CCID twin and the type of its reply.
 var commands = map[byte]struct{ ccid, reply byte }{

@@ -8,7 +8,7 @@ import (
 	"os"
 	"slices"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // Error codes (manual, appendix A).

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/family"
-	"goifd/internal/testutil"
+	"goifd/internal/card/family"
+	"goifd/internal/rig/testutil"
 )
 
 //go:embed scripts

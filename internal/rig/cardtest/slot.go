@@ -6,9 +6,9 @@ import (
 
 	"goifd/cards"
 	"goifd/cards/chips"
-	"goifd/internal/ccidwire"
-	"goifd/internal/family"
-	"goifd/internal/testutil"
+	"goifd/internal/card/family"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/wire/fwmsg"
 	"goifd/iso7816"
 	"goifd/readers"
 	"goifd/virtual"
@@ -35,7 +35,7 @@ type Slot struct {
 	Tamper func(command []byte, reader func([]byte) []byte) ([]byte, error)
 
 	number int
-	reply  ccidwire.Message
+	reply  fwmsg.Message
 	buffer []byte
 }
 
@@ -56,7 +56,7 @@ func NewSlotWith(p virtual.Profile, card virtual.Card, o cards.Options) *Slot {
 	o.Dialect, o.Log = p.Model.Dialect, s.Log.Logger()
 	s.Layer = cards.NewLayer(o)
 	s.Firmware.Interface(0).Connect(func(m []byte) {
-		if !ccidwire.IsEvent(m) {
+		if !fwmsg.IsEvent(m) {
 			s.reply = append(s.reply[:0], m...)
 		}
 	})
@@ -68,13 +68,13 @@ func NewSlotWith(p virtual.Profile, card virtual.Card, o cards.Options) *Slot {
 }
 
 func (s *Slot) message(kind byte, data []byte) []byte {
-	s.Firmware.Interface(0).Command(ccidwire.Append(nil, kind, byte(s.number), 0, [3]byte{}, data))
+	s.Firmware.Interface(0).Command(fwmsg.Append(nil, kind, byte(s.number), 0, [3]byte{}, data))
 	return bytes.Clone(s.reply.Data())
 }
 
 // Reset resets the card and returns its ATR.
 func (s *Slot) Reset() []byte {
-	s.ATR = s.message(ccidwire.PowerOn, nil)
+	s.ATR = s.message(fwmsg.PowerOn, nil)
 	s.Layer.Reset(s.ATR)
 	return s.ATR
 }
@@ -92,7 +92,7 @@ type Wire struct{ Slot *Slot }
 func (w Wire) Transmit(command, reply []byte) (int, error) {
 	s := w.Slot
 	s.Sent = append(s.Sent, bytes.Clone(command))
-	reader := func(command []byte) []byte { return s.message(ccidwire.XfrBlock, command) }
+	reader := func(command []byte) []byte { return s.message(fwmsg.XfrBlock, command) }
 	var answer []byte
 	var err error
 	if s.Tamper != nil {

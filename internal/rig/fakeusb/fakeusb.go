@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
+	"goifd/internal/linux/usbfs"
 	"goifd/internal/rig/usbdev"
-	"goifd/internal/usbfs"
 )
 
 // Bus is a usbfs.Bus. The zero value is empty.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // Kind is what goes wrong with one command. The command runs unless the comment says otherwise.
@@ -76,7 +76,7 @@ const Always = -1
 // Fault is a Kind, the commands that it strikes, and its details.
 type Fault struct {
 	Kind  Kind
-	On    byte                      // a message type of package ccidwire; 0 is any
+	On    byte                      // a message type of package fwmsg; 0 is any
 	Match func(command []byte) bool // nil is any; it must not call the Injector
 	Times int                       // how many commands in a script; 0 is one
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"time"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // job is a command that met a fault.

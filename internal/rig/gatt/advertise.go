@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"goifd/internal/rig/testutil"
 )
 
 // Name is what the reader advertises.
@@ -27,9 +29,9 @@ func (v *Server) SetInReach(in bool) { v.hidden.Store(!in) }
 // advertisement each time that it is enabled, which a scan that is just starting can miss.
 func (v *Server) startAdvertising(t testing.TB) {
 	fd, err := unix.Socket(unix.AF_BLUETOOTH, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.BTPROTO_HCI)
-	must(t, err)
+	testutil.Must(t, err)
 	number := v.stack.adapters[1]
-	must(t, unix.Bind(fd, &unix.SockaddrHCI{Dev: uint16(number), Channel: unix.HCI_CHANNEL_RAW}))
+	testutil.Must(t, unix.Bind(fd, &unix.SockaddrHCI{Dev: uint16(number), Channel: unix.HCI_CHANNEL_RAW}))
 	command := func(code byte, parameters ...byte) {
 		// This fails while the adapter is off, which is as it should be.
 		_, _ = unix.Write(fd, append([]byte{0x01, code, 0x20, byte(len(parameters))}, parameters...))

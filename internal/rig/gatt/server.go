@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/internal/rig/blefront"
+	"goifd/internal/rig/testutil"
 )
 
 const application dbus.ObjectPath = "/reader"
@@ -55,7 +56,7 @@ func (s *Stack) Serve(t testing.TB) *Server {
 	for _, c := range profile {
 		v.export(t, c.service, c.uuid, c.flags)
 	}
-	must(t, s.conn.ExportMethodTable(map[string]any{
+	testutil.Must(t, s.conn.ExportMethodTable(map[string]any{
 		"GetManagedObjects": func() (objects, *dbus.Error) { return v.tree, nil },
 	}, application, "org.freedesktop.DBus.ObjectManager"))
 	v.startAdvertising(t)
@@ -100,7 +101,7 @@ func (v *Server) export(t testing.TB, service, uuid string, flags []string) {
 		}
 		return value, nil
 	}
-	must(t, v.stack.conn.ExportMethodTable(map[string]any{"AcquireWrite": acquire, "AcquireNotify": acquire, "ReadValue": read},
+	testutil.Must(t, v.stack.conn.ExportMethodTable(map[string]any{"AcquireWrite": acquire, "AcquireNotify": acquire, "ReadValue": read},
 		path, "org.bluez.GattCharacteristic1"))
 }
 
@@ -130,5 +131,5 @@ func (v *Server) disconnect() {
 // Register tells BlueZ of the server, as is needed again after its restart.
 func (v *Server) Register(t testing.TB) {
 	t.Helper()
-	must(t, v.stack.object(adapterPath(v.stack.adapters[1])).Call("org.bluez.GattManager1.RegisterApplication", 0, application, properties{}).Err)
+	testutil.Must(t, v.stack.object(adapterPath(v.stack.adapters[1])).Call("org.bluez.GattManager1.RegisterApplication", 0, application, properties{}).Err)
 }

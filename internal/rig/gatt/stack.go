@@ -14,6 +14,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/testutil"
 )
 
 const busConfig = `<busconfig>
@@ -50,9 +51,9 @@ func Start(t *testing.T) *Stack {
 	pcscd.Run(t, "modprobe", "-a", "hci_vhci", "algif_hash", "algif_skcipher", "cmac", "ecb", "aes_generic")
 	folder := t.TempDir()
 	s := &Stack{log: filepath.Join(folder, "log"), config: filepath.Join(folder, "main.conf")}
-	must(t, os.WriteFile(s.config, []byte(blueZConfig), 0o644))
+	testutil.Must(t, os.WriteFile(s.config, []byte(blueZConfig), 0o644))
 	config, address := filepath.Join(folder, "bus.conf"), "unix:path="+dbus.EscapeBusAddressValue(filepath.Join(folder, "bus"))
-	must(t, os.WriteFile(config, []byte(busConfig), 0o644))
+	testutil.Must(t, os.WriteFile(config, []byte(busConfig), 0o644))
 	t.Setenv("DBUS_SYSTEM_BUS_ADDRESS", address)
 	bus := s.start(t, "dbus-daemon", "--nofork", "--config-file="+config, "--address="+address)
 	t.Cleanup(func() { stop(bus, syscall.SIGKILL) })
@@ -112,11 +113,11 @@ func (s *Stack) HostAdapter() string { return fmt.Sprint("hci", s.adapters[0]) }
 
 func (s *Stack) start(t testing.TB, program string, args ...string) *exec.Cmd {
 	log, err := os.OpenFile(s.log, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o644)
-	must(t, err)
+	testutil.Must(t, err)
 	defer log.Close()
 	cmd := exec.Command(program, args...)
 	cmd.Stdout, cmd.Stderr = log, log
-	must(t, cmd.Start())
+	testutil.Must(t, cmd.Start())
 	return cmd
 }
 
@@ -135,7 +136,7 @@ func (s *Stack) StartBlueZ(t testing.TB) {
 func (s *Stack) startDaemon(t testing.TB) {
 	// It starts with no cached handles: unlike a real reader's, ours change with each registration.
 	state, err := os.MkdirTemp(filepath.Dir(s.config), "state")
-	must(t, err)
+	testutil.Must(t, err)
 	s.bluez = s.start(t, "env", "STATE_DIRECTORY="+state, "/usr/libexec/bluetooth/bluetoothd", "--nodetach", "--configfile="+s.config)
 }
 
@@ -159,8 +160,8 @@ func (s *Stack) StopBlueZ(signal syscall.Signal) {
 
 // Freeze makes bluetoothd hang until thaw is called.
 func (s *Stack) Freeze(t testing.TB) (thaw func()) {
-	must(t, s.bluez.Process.Signal(syscall.SIGSTOP))
-	return func() { must(t, s.bluez.Process.Signal(syscall.SIGCONT)) }
+	testutil.Must(t, s.bluez.Process.Signal(syscall.SIGSTOP))
+	return func() { testutil.Must(t, s.bluez.Process.Signal(syscall.SIGCONT)) }
 }
 
 // await waits until try succeeds. It asks seldom, as D-Bus is slow without KVM.
@@ -181,13 +182,6 @@ func (s *Stack) object(path dbus.ObjectPath) dbus.BusObject { return s.conn.Obje
 
 func (s *Stack) address(t testing.TB, adapter dbus.ObjectPath) (address string) {
 	t.Helper()
-	must(t, s.object(adapter).StoreProperty("org.bluez.Adapter1.Address", &address))
+	testutil.Must(t, s.object(adapter).StoreProperty("org.bluez.Adapter1.Address", &address))
 	return address
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

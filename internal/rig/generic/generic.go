@@ -11,7 +11,7 @@ import (
 	"sync"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 	"goifd/virtual"
 )

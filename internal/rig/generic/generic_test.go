@@ -5,9 +5,9 @@ import (
 	"testing"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/testutil"
+	"goifd/internal/card/isocard"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

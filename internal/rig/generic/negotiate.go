@@ -6,7 +6,7 @@ import (
 	"math/bits"
 	"slices"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

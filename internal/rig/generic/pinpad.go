@@ -3,7 +3,7 @@ package generic
 import (
 	"bytes"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

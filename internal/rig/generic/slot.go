@@ -3,8 +3,8 @@ package generic
 import (
 	"math/bits"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/readers"
 )
 

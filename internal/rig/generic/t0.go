@@ -3,8 +3,8 @@ package generic
 import (
 	"bytes"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 const t0Null = 0x60

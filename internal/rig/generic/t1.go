@@ -3,7 +3,7 @@ package generic
 import (
 	"bytes"
 
-	wire "goifd/internal/ccidwire"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // The coding of PCB (ISO 7816-3, 11.3.2.2).

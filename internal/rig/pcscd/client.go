@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/pcsc"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
 )
 
 // patience ends a broken test; nothing is timed by it.
@@ -20,7 +20,7 @@ const patience = 60 * time.Second
 func Context(t testing.TB) *pcsc.Context {
 	t.Helper()
 	ctx, err := pcsc.Establish()
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = ctx.Release() }) // pcscd may be gone
 	return ctx
 }
@@ -29,9 +29,9 @@ func Context(t testing.TB) *pcsc.Context {
 func Readers(t testing.TB, part string) []string {
 	t.Helper()
 	ctx, err := pcsc.Establish()
-	must(t, err)
+	testutil.Must(t, err)
 	all, err := ctx.Readers()
-	must(t, errors.Join(err, ctx.Release()))
+	testutil.Must(t, errors.Join(err, ctx.Release()))
 	all = slices.DeleteFunc(all, func(name string) bool { return !strings.Contains(name, part) })
 	const suffix = len("00 00") // pcscd's reader index and slot
 	slices.SortFunc(all, func(a, b string) int { return strings.Compare(a[len(a)-suffix:], b[len(b)-suffix:]) })
@@ -56,7 +56,7 @@ func WaitReaders(t testing.TB, part string, count int) []string {
 func WaitState(t testing.TB, reader, what string, ok func(pcsc.State) bool) pcsc.ReaderState {
 	t.Helper()
 	ctx, err := pcsc.Establish()
-	must(t, err)
+	testutil.Must(t, err)
 	defer func() { _ = ctx.Release() }()
 	states := []pcsc.ReaderState{{Reader: reader}}
 	for limit := time.Now().Add(patience); time.Now().Before(limit); {

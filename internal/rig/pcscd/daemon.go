@@ -14,9 +14,9 @@ import (
 	"syscall"
 	"testing"
 
-	"goifd/internal/bundle"
-	"goifd/internal/pcsc"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/bundle"
+	"goifd/internal/tool/pcsc"
 )
 
 // Options describe a pcscd. The zero value has goifd's bundle, default settings and no readers.
@@ -69,7 +69,7 @@ func Prepare(t testing.TB, o Options) *Daemon {
 	if !o.Installed {
 		layOut(t, o)
 		d.SettingsPath = filepath.Join(dir, "goifd.toml")
-		must(t, os.WriteFile(d.SettingsPath, []byte(o.Settings), 0o644))
+		testutil.Must(t, os.WriteFile(d.SettingsPath, []byte(o.Settings), 0o644))
 		t.Setenv("GOIFD_CONFIG", d.SettingsPath)
 	}
 	t.Cleanup(func() {
@@ -105,19 +105,19 @@ func (d *Daemon) Start(t testing.TB) {
 		argv = append(argv, "--foreground")
 	}
 	log, err := os.OpenFile(d.logPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
-	must(t, err)
+	testutil.Must(t, err)
 	defer log.Close()
 	d.cmd = exec.Command(argv[0], argv[1:]...)
 	d.cmd.Env = append(os.Environ(), d.options.Env...)
 	d.cmd.Stdout, d.cmd.Stderr = log, log
-	must(t, d.cmd.Start())
+	testutil.Must(t, d.cmd.Start())
 	d.pid = d.cmd.Process.Pid
 	if d.options.Daemon {
-		must(t, d.cmd.Wait()) // the parent leaves once its child is ready
+		testutil.Must(t, d.cmd.Wait()) // the parent leaves once its child is ready
 		text, err := os.ReadFile(filepath.Join(socketDir, "pcscd.pid"))
-		must(t, err)
+		testutil.Must(t, err)
 		d.pid, err = strconv.Atoi(strings.Trim(string(text), "\n\x00"))
-		must(t, err)
+		testutil.Must(t, err)
 	}
 	testutil.Eventually(t, "pcscd serves", func() bool {
 		if !d.Running() {
@@ -148,7 +148,7 @@ func (d *Daemon) Signal(t testing.TB, signal syscall.Signal) {
 	if d.pid == 0 {
 		t.Fatal("pcscd is not running")
 	}
-	must(t, syscall.Kill(d.pid, signal))
+	testutil.Must(t, syscall.Kill(d.pid, signal))
 }
 
 // Stop sends a signal and waits for pcscd to end. Only SIGINT, SIGQUIT and SIGALRM make it close
@@ -171,7 +171,7 @@ func (d *Daemon) Stop(t testing.TB, signal syscall.Signal) int {
 	d.pid = 0
 	_ = d.cmd.Wait() // the status is in ProcessState
 	for _, name := range []string{"pcscd.comm", "pcscd.pid"} {
-		must(t, os.RemoveAll(filepath.Join(socketDir, name)))
+		testutil.Must(t, os.RemoveAll(filepath.Join(socketDir, name)))
 	}
 	return d.cmd.ProcessState.ExitCode()
 }

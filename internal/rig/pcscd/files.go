@@ -10,7 +10,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/bundle"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/bundle"
 )
 
 // Where pcscd looks. Both folders are private to the test.
@@ -44,8 +45,8 @@ type Entry struct {
 func layOut(t testing.TB, o Options) {
 	t.Helper()
 	for _, dir := range []string{DriversDir, ConfDir} {
-		must(t, unix.Mount("private", dir, "tmpfs", 0, "mode=755"))
-		t.Cleanup(func() { must(t, unix.Unmount(dir, unix.MNT_DETACH)) })
+		testutil.Must(t, unix.Mount("private", dir, "tmpfs", 0, "mode=755"))
+		t.Cleanup(func() { testutil.Must(t, unix.Unmount(dir, unix.MNT_DETACH)) })
 	}
 	if o.Bundles == nil {
 		o.Bundles = []Bundle{Goifd}
@@ -58,7 +59,7 @@ func layOut(t testing.TB, o Options) {
 		fmt.Fprintf(&conf, "FRIENDLYNAME \"%s\"\nDEVICENAME %s\nLIBPATH %s\n\n", e.Name, e.Device, Library)
 	}
 	if conf.Len() > 0 {
-		must(t, os.WriteFile(filepath.Join(ConfDir, "test-readers"), []byte(conf.String()), 0o644))
+		testutil.Must(t, os.WriteFile(filepath.Join(ConfDir, "test-readers"), []byte(conf.String()), 0o644))
 	}
 }
 
@@ -69,18 +70,18 @@ func install(t testing.TB, b Bundle, extra []bundle.Reader) {
 		from = filepath.Join(Root(), "build")
 	}
 	to := filepath.Join(DriversDir, bundleFolders[b])
-	must(t, os.CopyFS(to, os.DirFS(filepath.Join(from, bundleFolders[b]))))
+	testutil.Must(t, os.CopyFS(to, os.DirFS(filepath.Join(from, bundleFolders[b]))))
 
 	path := filepath.Join(to, bundle.Plist)
 	plist, err := os.ReadFile(path)
-	must(t, err)
+	testutil.Must(t, err)
 	for _, r := range extra {
 		plist = prepend(plist, "ifdVendorID", fmt.Sprintf("0x%04X", r.ID.Vendor))
 		plist = prepend(plist, "ifdProductID", fmt.Sprintf("0x%04X", r.ID.Product))
 		plist = prepend(plist, "ifdFriendlyName", r.Name)
 	}
-	must(t, os.Remove(path)) // libccid's is a link to the machine's /etc
-	must(t, os.WriteFile(path, plist, 0o644))
+	testutil.Must(t, os.Remove(path)) // libccid's is a link to the machine's /etc
+	testutil.Must(t, os.WriteFile(path, plist, 0o644))
 }
 
 // prepend edits rather than renders, because the peers keep their options in the same file.
@@ -89,11 +90,4 @@ func prepend(plist []byte, key, value string) []byte {
 	return array.ReplaceAllFunc(plist, func(head []byte) []byte {
 		return fmt.Appendf(nil, "%s\n\t\t<string>%s</string>", head, value)
 	})
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 // Python is the interpreter that has the distribution's pyscard.
@@ -62,11 +62,11 @@ func Watch(t testing.TB, program string, args ...string) *Watcher {
 	t.Helper()
 	w := &Watcher{path: filepath.Join(t.TempDir(), "output")}
 	out, err := os.Create(w.path)
-	must(t, err)
+	testutil.Must(t, err)
 	defer out.Close()
 	cmd := exec.CommandContext(t.Context(), "stdbuf", append([]string{"-oL", program}, args...)...)
 	cmd.Stdout, cmd.Stderr = out, out
-	must(t, cmd.Start())
+	testutil.Must(t, cmd.Start())
 	t.Cleanup(func() {
 		_ = cmd.Wait() // the context has killed it
 		if t.Failed() {

@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"cmp"
 
-	wire "goifd/internal/ccidwire"
 	"goifd/internal/rig/fault"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"sync"
 
-	wire "goifd/internal/ccidwire"
 	"goifd/internal/rig/fault"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 	"goifd/virtual"
 )
 

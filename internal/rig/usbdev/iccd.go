@@ -3,8 +3,8 @@ package usbdev
 import (
 	"bytes"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
+	wire "goifd/internal/wire/fwmsg"
 )
 
 // The requests of ICCD 1.0, 6.2, which carries CCID's commands in control transfers.

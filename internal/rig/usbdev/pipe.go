@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	wire "goifd/internal/ccidwire"
 	"goifd/internal/rig/fault"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
-	"goifd/internal/testutil"
+	"goifd/internal/card/isocard"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
 

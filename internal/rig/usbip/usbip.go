@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
-	"goifd/internal/testutil"
 )
 
 const (
@@ -64,10 +64,10 @@ func (p *Port) Unplug(t testing.TB) {
 	if p.socket == nil {
 		return
 	}
-	must(t, unix.Shutdown(int(p.socket.Fd()), unix.SHUT_RDWR))
+	testutil.Must(t, unix.Shutdown(int(p.socket.Fd()), unix.SHUT_RDWR))
 	p.served.Wait()
 	p.device.Unplug()
-	must(t, p.socket.Close())
+	testutil.Must(t, p.socket.Close())
 	p.socket = nil
 	testutil.Eventually(t, "the kernel drops the device", func() bool {
 		_, err := os.Stat(p.SysPath)
@@ -80,15 +80,15 @@ func (p *Port) Reset(t testing.TB) {
 	t.Helper()
 	const usbdevfsReset = 'U'<<8 | 20
 	node, err := os.OpenFile(p.Node, os.O_RDWR, 0)
-	must(t, err)
+	testutil.Must(t, err)
 	defer node.Close()
-	must(t, unix.IoctlSetInt(int(node.Fd()), usbdevfsReset, 0))
+	testutil.Must(t, unix.IoctlSetInt(int(node.Fd()), usbdevfsReset, 0))
 }
 
 func (p *Port) attach(t testing.TB) {
 	t.Helper()
 	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	must(t, err)
+	testutil.Must(t, err)
 	defer unix.Close(ends[1]) // the kernel keeps its own reference
 	socket := os.NewFile(uintptr(ends[0]), "usbip")
 	p.socket = socket
@@ -110,7 +110,7 @@ func (p *Port) takePort(t testing.TB, fd int) {
 	for number, port := range ports(t) {
 		if port.hub == "hs" && port.status == portFree {
 			p.number = number
-			must(t, os.WriteFile(controller+"/attach", fmt.Appendf(nil, "%d %d %d %d", number, fd, number+1, fullSpeed), 0))
+			testutil.Must(t, os.WriteFile(controller+"/attach", fmt.Appendf(nil, "%d %d %d %d", number, fd, number+1, fullSpeed), 0))
 			return
 		}
 	}
@@ -130,7 +130,7 @@ type portStatus struct{ hub, status, busID string }
 func ports(t testing.TB) []portStatus {
 	t.Helper()
 	text, err := os.ReadFile(controller + "/status")
-	must(t, err)
+	testutil.Must(t, err)
 	var list []portStatus
 	for line := range strings.Lines(string(text)) {
 		if f := strings.Fields(line); len(f) == 7 && f[0] != "hub" {
@@ -138,11 +138,4 @@ func ports(t testing.TB) []portStatus {
 		}
 	}
 	return list
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -22,8 +22,8 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/bundle"
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/tool/bundle"
 	"goifd/readers"
 )
 

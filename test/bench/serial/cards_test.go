@@ -6,11 +6,11 @@ import (
 	"testing"
 
 	"goifd/cards/chips"
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/family"
+	"goifd/internal/card/family"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/test/bench"
 )
 

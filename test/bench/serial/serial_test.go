@@ -10,10 +10,10 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 	"goifd/test/bench"
 	"goifd/test/internal/suite"
 	"goifd/virtual"

@@ -7,7 +7,7 @@ package usb
 import (
 	"testing"
 
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/usbdev"
 	"goifd/internal/rig/usbip"

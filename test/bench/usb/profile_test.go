@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
 	"goifd/test/bench"
 	"goifd/test/internal/suite"

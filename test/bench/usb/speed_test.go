@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	wire "goifd/internal/ccidwire"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
+	wire "goifd/internal/wire/fwmsg"
 	"goifd/test/bench"
 	"goifd/test/internal/suite"
 )

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"goifd/internal/isocard"
-	"goifd/internal/pcsc"
+	"goifd/internal/card/isocard"
+	"goifd/internal/tool/pcsc"
 	"goifd/readers"
 )
 

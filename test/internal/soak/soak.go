@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"goifd/internal/rig/pcscd"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
 )
 
 // hangLimit is far above any bound of the driver's under the soak's settings.

@@ -6,10 +6,10 @@ import (
 	"errors"
 	"testing"
 
-	"goifd/internal/codes"
-	"goifd/internal/pcsc"
 	"goifd/internal/rig/pcscd"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/wire/codes"
 )
 
 // Escapes uses every form of the escape code on an ACR1281 with no card and no settings.

@@ -9,10 +9,10 @@ import (
 	"strings"
 	"testing"
 
-	"goifd/internal/codes"
-	"goifd/internal/isocard"
+	"goifd/internal/card/isocard"
 	"goifd/internal/rig/pcscd"
-	"goifd/internal/testutil"
+	"goifd/internal/rig/testutil"
+	"goifd/internal/wire/codes"
 	"goifd/readers"
 	"goifd/virtual"
 )

@@ -1,0 +1,275 @@
+// Package cardfile reads and writes card files, and the dumps of other programs.
+//
+// Version 1 of the format is lines of "name = value", with comments from # on. The keys format and
+// type come first, then the type's other keys. A section such as [memory] follows for each address
+// space, with rows of "address = bytes" or "first-last = byte" that give every byte exactly once; so
+// a file that was cut short is never taken for a card. ?? is a byte that a dump could not read.
+package cardfile
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"goifd/internal/base/text"
+	"goifd/internal/card/family"
+)
+
+const (
+	version     = "1"
+	unknownByte = "??"
+	// MaxSize is that of the largest card file or dump.
+	MaxSize = 4 << 20
+)
+
+// File is a card file with the text that it was read from.
+type File struct {
+	image *family.Image // what lines say
+	lines []line
+}
+
+// line is one line of text. Those that hold bytes say which; a key's span is its whole part.
+type line struct {
+	text string
+	span family.Span
+}
+
+// Image returns a copy of the card.
+func (f *File) Image() *family.Image { return f.image.Clone() }
+
+// Read reads a card file. Its errors name the file and the line.
+func Read(path string) (*File, error) {
+	s, err := text.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	f, err := Parse(s)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return f, nil
+}
+
+// Parse reads text as text.Decode returns it.
+func Parse(s string) (*File, error) {
+	var p parser
+	number, prose := 0, 0
+	for raw := range strings.Lines(s) {
+		number++
+		content, _, _ := strings.Cut(raw, "#")
+		span, err := p.parse(strings.TrimSpace(content))
+		if err != nil {
+			return nil, fmt.Errorf("line %d: %w", number, err)
+		}
+		// A run of lines without bytes is kept as one, so millions of blank lines cost no memory.
+		if last := len(p.lines) - 1; span.Length == 0 && prose > 0 {
+			p.lines[last].text = s[p.offset-prose : p.offset+len(raw)]
+		} else {
+			p.lines = append(p.lines, line{raw, span})
+		}
+		if p.offset, prose = p.offset+len(raw), prose+len(raw); span.Length != 0 {
+			prose = 0
+		}
+	}
+	if err := p.finish(); err != nil {
+		return nil, fmt.Errorf("line %d: %w", max(number, 1), err)
+	}
+	return &p.File, nil
+}
+
+type parser struct {
+	File
+	offset    int
+	hasFormat bool
+	inSection bool
+	section   family.Part
+	given     map[family.Part][]bool
+}
+
+func (p *parser) parse(content string) (family.Span, error) {
+	name, value, isPair := strings.Cut(content, "=")
+	name, value = strings.ToLower(strings.TrimSpace(name)), strings.TrimSpace(value)
+	switch {
+	case content == "":
+		return family.Span{}, nil
+	case p.image == nil:
+		return family.Span{}, p.parseHead(name, strings.Trim(value, `"'`))
+	case !isPair && strings.HasPrefix(name, "[") && strings.HasSuffix(name, "]"):
+		part, err := p.findPart("section", strings.TrimSpace(name[1:len(name)-1]), true)
+		p.section, p.inSection = part, true
+		return family.Span{}, err
+	case !isPair:
+		return family.Span{}, errors.New(`expected "name = value", "address = bytes" or a [section]`)
+	case p.inSection:
+		return p.parseRow(name, value)
+	}
+	return p.parseKey(name, value)
+}
+
+func (p *parser) parseHead(name, value string) error {
+	switch {
+	case !p.hasFormat && name != "format":
+		return errors.New(`a card file starts with "format = 1"; "goifd card import" converts a dump`)
+	case !p.hasFormat && value != version:
+		return fmt.Errorf("format %.20q is not known; this goifd reads format %s", value, version)
+	case !p.hasFormat:
+		p.hasFormat = true
+		return nil
+	case name != "type":
+		return errors.New(`"type = ..." must follow the format`)
+	}
+	chip, err := FindType(value)
+	if err == nil {
+		p.image, p.given = chip.New(), map[family.Part][]bool{}
+	}
+	return err
+}
+
+// FindType returns the type that a person names, or says which they may mean.
+func FindType(name string) (*family.Chip, error) {
+	if chip := family.ByName(strings.NewReplacer(" ", "", "-", "", "_", "").Replace(name)); chip != nil {
+		return chip, nil
+	}
+	return nil, text.Unknown("card type", shorten(name), family.Names())
+}
+
+func shorten(s string) string { return fmt.Sprintf("%.40s", s) }
+
+func (p *parser) findPart(kind, name string, addressed bool) (family.Part, error) {
+	var names []string
+	for _, part := range p.image.Chip.Parts {
+		if part.Addressed() != addressed {
+			continue
+		}
+		if part.String() == name {
+			return part, nil
+		}
+		names = append(names, part.String())
+	}
+	if _, err := parseAddress(name); names == nil || err == nil {
+		return 0, fmt.Errorf("type %s has no %s %q; rows of bytes go under a section such as [memory]", p.image.Chip.Name, kind, shorten(name))
+	}
+	return 0, text.Unknown(kind, shorten(name), names)
+}
+
+func (p *parser) parseKey(name, value string) (family.Span, error) {
+	part, err := p.findPart("key", name, false)
+	if err != nil {
+		return family.Span{}, err
+	}
+	if p.given[part] != nil {
+		return family.Span{}, fmt.Errorf("%v is given twice", part)
+	}
+	b, err := text.ParseHex(value)
+	if err == nil {
+		err = p.image.Chip.Check(part, b)
+	}
+	p.image.Parts[part], p.given[part] = b, []bool{true}
+	return p.image.Whole(part), err
+}
+
+func (p *parser) parseRow(addresses, value string) (family.Span, error) {
+	from, to, isRange := strings.Cut(addresses, "-")
+	first, err := parseAddress(from)
+	if err != nil {
+		return family.Span{}, err
+	}
+	cells, err := parseCells(value, unknownByte)
+	if err != nil {
+		return family.Span{}, err
+	}
+	span, size := family.Span{Part: p.section, Address: first, Length: len(cells)}, len(p.image.Parts[p.section])
+	if isRange {
+		last, err := parseAddress(to)
+		if err != nil {
+			return span, err
+		}
+		if span.Length = last - first + 1; len(cells) != 1 || last < first {
+			return span, errors.New(`a range goes upwards and takes one byte, as in "0100-01FF = FF"`)
+		}
+	}
+	switch {
+	case len(cells) == 0:
+		return span, errors.New("the row has no bytes")
+	case span.End() > size:
+		return span, fmt.Errorf("the row passes the end of [%v], whose last address is %04X", p.section, size-1)
+	case p.given[p.section] == nil:
+		p.given[p.section] = make([]bool, size)
+	}
+	for i := range span.Length {
+		if p.given[p.section][first+i] {
+			return span, fmt.Errorf("address %04X is given twice", first+i)
+		}
+		p.given[p.section][first+i] = true
+		cells[i%len(cells)].store(p.image, p.section, first+i)
+	}
+	return span, nil
+}
+
+func parseAddress(s string) (int, error) {
+	s = strings.TrimSpace(s)
+	n, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(s, "0x"), "h"), 16, 24)
+	if err != nil {
+		return 0, fmt.Errorf("%.20q is not an address in hex; keys go above the first section", s)
+	}
+	return int(n), nil
+}
+
+// cell is a byte, or that it is not known.
+type cell struct {
+	value byte
+	known bool
+}
+
+func (c cell) store(image *family.Image, part family.Part, address int) {
+	if c.known {
+		image.Parts[part][address] = c.value
+	}
+	image.SetKnown(family.Span{Part: part, Address: address, Length: 1}, c.known)
+}
+
+func parseCells(s, unknown string) ([]cell, error) {
+	var cells []cell
+	for piece := range strings.SplitSeq(s, unknown) {
+		b, err := text.ParseHex(piece)
+		if err != nil {
+			return nil, err
+		}
+		for _, v := range b {
+			cells = append(cells, cell{v, true})
+		}
+		cells = append(cells, cell{})
+	}
+	return cells[:len(cells)-1], nil
+}
+
+func (p *parser) finish() error {
+	if p.image == nil {
+		return errors.New(`the file ends before "format = 1" and "type = ..."`)
+	}
+	for _, part := range p.image.Chip.Parts {
+		given := p.given[part]
+		first := slices.Index(given, false)
+		switch {
+		case given == nil && !part.Addressed():
+			return fmt.Errorf("the file ends without the key %v", part)
+		case given == nil:
+			return fmt.Errorf("the file ends without the bytes of [%v]", part)
+		case first >= 0:
+			return p.gap(part, first)
+		}
+	}
+	return nil
+}
+
+func (p *parser) gap(part family.Part, address int) error {
+	number := 0
+	for _, l := range p.lines {
+		if number += strings.Count(strings.TrimSuffix(l.text, "\n"), "\n") + 1; l.span.Holds(part, address-1) {
+			return fmt.Errorf("no row gives address %04X of [%v], which follows the row on line %d", address, part, number)
+		}
+	}
+	return fmt.Errorf("no row gives address %04X of [%v]", address, part)
+}

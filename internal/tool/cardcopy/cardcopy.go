@@ -1,0 +1,228 @@
+// Package cardcopy copies a memory card in a reader to an image, and back. It sends only the short
+// commands of the manuals and judges a code by its counter, so it works with either dialect setting.
+// It tries no code or key that it was not given.
+package cardcopy
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"goifd/internal/card/family"
+	"goifd/iso7816"
+)
+
+// Card is a card in a reader.
+type Card interface {
+	Transmit(command []byte) ([]byte, error)
+}
+
+// Code is a secret of a contact card. With no name it is the one that opens the card.
+type Code struct {
+	Name  string
+	Value []byte
+}
+
+// Risk is what a question is about.
+type Risk uint8
+
+// The risks.
+const (
+	LastTry Risk = iota
+	Irreversible
+)
+
+// Copier works on one card. All of its functions must be set.
+type Copier struct {
+	Card       Card
+	ATR        []byte
+	Codes      []Code
+	Keys       [][]byte // each is tried on each MIFARE sector
+	MultiBlock bool     // the reader moves several MIFARE blocks at once
+
+	Ask      func(risk Risk, question string) error // an error stops the work
+	Progress func(stage string, done, total int)
+	Note     func(text string)
+}
+
+// Identify returns the type that the card shows.
+func (c *Copier) Identify() (*family.Chip, error) {
+	guess := family.FromATR(c.ATR)
+	switch {
+	case guess.Family == family.SLE4442:
+		if err := c.selectType(guess.Family); err != nil {
+			return nil, err
+		}
+		data, status, err := c.exchange(guess.Family.Append(nil, family.Request{Op: family.ReadCounter, Part: family.Security}))
+		if err != nil || status != family.OK || len(data) == 0 || data[0] > 7 {
+			return family.ByName("sle4432"), err
+		}
+	case guess.Chip == "" && (guess.Family != nil || isContactMemory(c.ATR)):
+		return nil, fmt.Errorf("the ATR (% X) does not tell the card's type or size; name it with --type", c.ATR)
+	case guess.Chip == "":
+		return nil, c.notMemory()
+	}
+	return family.ByName(guess.Chip), nil
+}
+
+func (c *Copier) notMemory() error {
+	return fmt.Errorf("the card (ATR % X) is no memory card that goifd knows; a card with a processor cannot be copied", c.ATR)
+}
+
+func isContactMemory(atr []byte) bool {
+	a, err := iso7816.ParseATR(atr)
+	return err == nil && a.IsMemoryCard()
+}
+
+// check refuses a type that the ATR contradicts, and secrets that the type has no use for.
+func (c *Copier) check(chip *family.Chip) error {
+	guess, f := family.FromATR(c.ATR), chip.Family
+	switch {
+	case f.Type == 0 && f != family.Classic && f != family.Ultralight:
+		return fmt.Errorf("type %s has a processor, and cannot be copied", chip.Name)
+	case guess.Family == nil && !isContactMemory(c.ATR):
+		return c.notMemory()
+	case guess.Family == nil && f.Contactless:
+		return fmt.Errorf("the card in the reader is a contact card, not of type %s", chip.Name)
+	case guess.Family != nil && guess.Family != f && (!guess.Family.IsI2C() || !f.IsI2C()):
+		return fmt.Errorf("the card in the reader is of the family %s, not of type %s", guess.Family.Name, chip.Name)
+	case f == family.Classic && guess.Size < chip.Size(family.Memory):
+		return fmt.Errorf("the card in the reader has %d bytes, fewer than type %s", guess.Size, chip.Name)
+	case len(c.Keys) > 0 && f != family.Classic:
+		return fmt.Errorf("type %s has no keys; the code of a contact card goes with --code", chip.Name)
+	case len(c.Codes) > 0 && len(chip.Codes) == 0:
+		return fmt.Errorf("type %s has no code; the keys of a MIFARE Classic go with --key", chip.Name)
+	}
+	return nil
+}
+
+// Dump reads all that it may of a card, twice. The rest is marked unknown.
+func (c *Copier) Dump(chip *family.Chip) (*family.Image, error) {
+	image, err := c.dump(chip)
+	if err != nil {
+		return nil, err
+	}
+	for _, part := range chip.Parts {
+		var unknown []family.Span
+		for at := range chip.Size(part) {
+			if !image.Known(one(part, at)) {
+				unknown = family.Extend(unknown, part, at)
+			}
+		}
+		if unknown != nil {
+			c.Note(fmt.Sprintf("the card does not show %s of [%v] with the codes and keys given; the file has ?? there", family.Addresses(unknown), part))
+		}
+	}
+	return image, nil
+}
+
+func (c *Copier) dump(chip *family.Chip) (*family.Image, error) {
+	if err := c.check(chip); err != nil {
+		return nil, err
+	}
+	switch chip.Family {
+	case family.Classic:
+		return c.dumpClassic(chip)
+	case family.Ultralight:
+		return c.dumpUltralight(chip)
+	}
+	card, err := c.openContact(chip)
+	if err != nil {
+		return nil, err
+	}
+	return card.Image, nil
+}
+
+// Restore makes the card equal to the known bytes of an image, but for those that name the card or
+// count its tries. It plans first: if something cannot be written or the user declines, nothing is.
+func (c *Copier) Restore(image *family.Image) error {
+	if err := c.check(image.Chip); err != nil {
+		return err
+	}
+	switch image.Chip.Family {
+	case family.Classic:
+		return c.restoreClassic(image)
+	case family.Ultralight:
+		return c.restoreUltralight(image)
+	}
+	return c.restoreContact(image)
+}
+
+// plan is the steps of a restore, and what among them cannot be undone.
+type plan struct {
+	steps []func() error
+	risks []string
+}
+
+func (p *plan) add(step func() error) { p.steps = append(p.steps, step) }
+
+func (p *plan) risk(format string, args ...any) {
+	p.risks = append(p.risks, fmt.Sprintf(format, args...))
+}
+
+func (c *Copier) run(p *plan) error {
+	if len(p.risks) > 0 {
+		question := "This cannot be undone:"
+		for _, risk := range p.risks {
+			question += "\n  - " + risk
+		}
+		if err := c.Ask(Irreversible, question); err != nil {
+			return unwritten(err)
+		}
+	}
+	for i, step := range p.steps {
+		if err := step(); err != nil {
+			return fmt.Errorf("%w; the card is written only in part", err)
+		}
+		c.Progress("writing", i+1, len(p.steps))
+	}
+	return nil
+}
+
+func unwritten(err error) error { return fmt.Errorf("%w; nothing was written", err) }
+
+func one(part family.Part, address int) family.Span {
+	return family.Span{Part: part, Address: address, Length: 1}
+}
+
+func (c *Copier) exchange(command []byte) ([]byte, family.Status, error) {
+	reply, err := c.Card.Transmit(command)
+	if err != nil {
+		return nil, family.NoDiagnosis, fmt.Errorf("sending % X: %w", command[:4], err)
+	}
+	data, status := family.Split(reply)
+	return data, status, nil
+}
+
+// send runs a command that must succeed, and returns the first n bytes of its answer.
+func (c *Copier) send(command []byte, n int) ([]byte, error) {
+	data, status, err := c.exchange(command)
+	switch {
+	case err != nil:
+		return nil, err
+	case status != family.OK:
+		return nil, fmt.Errorf("the reader answered % X with %v", command[:4], status)
+	case len(data) < n:
+		return nil, fmt.Errorf("the reader answered % X with %d bytes, not %d", command[:4], len(data), n)
+	}
+	return data[:n], nil
+}
+
+var errUnsteady = errors.New("two reads of the same bytes differ; clean the card's contacts or hold it still")
+
+// read runs a command twice, as the wires of a memory card have no checksum.
+func (c *Copier) read(command []byte, n int) ([]byte, error) {
+	first, err := c.send(command, n)
+	if err != nil {
+		return nil, err
+	}
+	second, err := c.send(command, n)
+	if err == nil && !bytes.Equal(first, second) {
+		err = errUnsteady
+	}
+	return first, err
+}
+
+func mismatch(part family.Part, address int) error {
+	return fmt.Errorf("address %02X of [%v] does not read back as it was written", address, part)
+}
