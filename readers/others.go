@@ -18,11 +18,17 @@ var others = []*Model{
 	{
 		Name: "ACS ACR122U", IDs: []ID{{acs, 0x2200}},
 		Roles: []Role{Contactless},
-		Quirks: []Quirk{{
-			Reason: "firmware 2.00 to 2.04 answers a message of more than one packet with bSeq one too low",
-			When:   func(p Position) bool { return p.BCDDevice >= 0x0200 && p.BCDDevice <= 0x0204 },
-			Apply:  func(t *Traits) { t.SeqLagsAfterLong = true },
-		}},
+		Quirks: []Quirk{
+			{
+				Reason: "it may answer a message of more than one packet with bSeq one too low",
+				When:   func(p Position) bool { return p.BCDDevice >= 0x0200 && p.BCDDevice <= 0x0204 },
+				Apply:  func(t *Traits) { t.SeqLagsAfterLong = true },
+			},
+			{
+				Reason: "firmware 2.06 looks for no tag until it has been sent a power-off",
+				Apply:  func(t *Traits) { t.PowerOffAtOpen = true },
+			},
+		},
 	},
 	{Name: "ACS ACR39U with a SAM", IDs: []ID{{acs, 0xB104}}, Roles: []Role{Contact, SAM}},
 

@@ -35,6 +35,7 @@ type Traits struct {
 	AskFirmware        bool // Position.Firmware decides other traits
 	WatchRemoval       bool // ask for the card's presence while a command waits
 	SeqLagsAfterLong   bool // the reply to a message over one packet may carry bSeq - 1
+	PowerOffAtOpen     bool // the slot senses no card before its first power-off
 }
 
 // PINPad is what the table knows of a keypad.
