@@ -165,11 +165,11 @@ func (s *folderSlot) load() {
 }
 
 func (s *folderSlot) read() (Card, error) {
-	version, err := os.Stat(s.path)
-	if err != nil {
-		return nil, err
+	path := linkTarget(s.path)
+	if err := atomicfile.Recover(path); err != nil {
+		s.folder.log.Errorf("finishing an interrupted save of %s: %v", s.path, err)
 	}
-	path, err := filepath.EvalSymlinks(s.path)
+	version, err := os.Stat(s.path)
 	if err != nil {
 		return nil, err
 	}
@@ -197,8 +197,10 @@ func (s *folderSlot) replace(path string, text []byte) error {
 	if version == nil {
 		return err
 	}
+	if !os.SameFile(version, s.version) {
+		s.ownMoves++
+	}
 	s.version = version
-	s.ownMoves++
 	if err != nil { // the new file is in place, so the card must keep the change
 		s.folder.log.Errorf("%s is saved but may not survive a power cut: %v", s.path, err)
 	}

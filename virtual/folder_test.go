@@ -292,3 +292,21 @@ func TestFolderThatGoesBreaksTheLink(t *testing.T) {
 		}
 	}
 }
+
+func TestFolderLeavesAnotherUsersCardTheirs(t *testing.T) {
+	d := newDesk(t, "sle4432")
+	if err := os.Chown(d.contact, 1234, 1234); err != nil {
+		t.Skip("only root can make another user's file:", err)
+	}
+	d.expectCard(atr4432)
+	d.apdu("FF D0 00 30 01 5A", "90 00")
+	d.settle()
+	d.apdu("FF D0 00 31 01 A5", "90 00")
+	d.expectInFile(d.contact, "0030 = 5A A5")
+	var stat unix.Stat_t
+	if d.check(unix.Stat(d.contact, &stat)); stat.Uid != 1234 || stat.Gid != 1234 || d.changes[0] != 0 {
+		t.Errorf("owner %d:%d, after %d notices of a swap", stat.Uid, stat.Gid, d.changes[0])
+	}
+	d.check(atomicfile.Write(d.contact, cardText("sle4418"), 0o644))
+	d.expectCard(atr4418)
+}

@@ -17,7 +17,10 @@ import (
 	"goifd/internal/card/family"
 )
 
-func init() { register(newCardCommand) }
+func init() {
+	register(newCardCommand)
+	atomicfile.UseChown()
+}
 
 func newCardCommand() *cobra.Command {
 	cmd := &cobra.Command{

@@ -2,6 +2,7 @@
 package atomicfile
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,22 +12,31 @@ import (
 )
 
 // Write replaces the file at path, or behind it if that is a symbolic link. An existing file keeps
-// its mode and, if the caller is root, its owner and group. A new file gets mode,
-// whatever the umask.
+// its mode, and its owner and group their rights. A new file gets mode, whatever the umask.
 //
 // The temporary file's name starts with a dot, so pcscd and folder watchers pass over it.
 func Write(path string, data []byte, mode fs.FileMode) error {
-	if err := replace(path, data, mode); err != nil {
-		// The temporary name would only puzzle the user.
-		if e, ok := errors.AsType[*fs.PathError](err); ok {
-			err = e.Err
-		}
-		return &fs.PathError{Op: "write", Path: path, Err: err}
-	}
-	return nil
+	return named(path, replace(path, data, mode, false))
 }
 
-func replace(path string, data []byte, mode fs.FileMode) error {
+// WriteSecret is Write for keys and codes: nobody may read the file whom mode or the umask shuts out,
+// even if they could read the one that it replaces.
+func WriteSecret(path string, data []byte, mode fs.FileMode) error {
+	return named(path, replace(path, data, mode, true))
+}
+
+// named puts path into an error, where the temporary name would only puzzle the user.
+func named(path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		err = e.Err
+	}
+	return &fs.PathError{Op: "write", Path: path, Err: err}
+}
+
+func replace(path string, data []byte, mode fs.FileMode, secret bool) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
@@ -37,17 +47,25 @@ func replace(path string, data []byte, mode fs.FileMode) error {
 		return err
 	case !old.Mode().IsRegular():
 		return errors.New("not a regular file")
+	case secret:
+		mode &= old.Mode().Perm()
 	default:
 		mode = old.Mode().Perm()
 	}
-	f, err := os.CreateTemp(filepath.Dir(path), ".goifd-*.tmp")
+	f, err := createBeside(path, mode)
 	if err != nil {
 		return err
 	}
-	if old != nil {
-		keepOwner(f, old)
+	if !secret {
+		err = f.Chmod(mode)
 	}
-	if err = errors.Join(fill(f, data, mode), f.Close()); err == nil {
+	if err == nil && old != nil {
+		err = keepAccess(f, path, old)
+	}
+	if err == nil {
+		err = fill(f, data)
+	}
+	if err = errors.Join(err, f.Close()); err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {
@@ -57,23 +75,16 @@ func replace(path string, data []byte, mode fs.FileMode) error {
 	return syncFolder(filepath.Dir(path))
 }
 
-func fill(f *os.File, data []byte, mode fs.FileMode) error {
+// createBeside makes a temporary file. The kernel applies the umask, or the folder's default ACL.
+func createBeside(path string, mode fs.FileMode) (*os.File, error) {
+	return os.OpenFile(filepath.Join(filepath.Dir(path), ".goifd-"+rand.Text()+".tmp"), os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+}
+
+func fill(f *os.File, data []byte) error {
 	if _, err := f.Write(data); err != nil {
 		return err
 	}
-	if err := f.Chmod(mode); err != nil {
-		return err
-	}
 	return f.Sync()
-}
-
-// keepOwner tries no chown that it lacks the right to: under pcscd's system call filter, which bars
-// the privileged calls, the attempt would kill the daemon.
-func keepOwner(f *os.File, old fs.FileInfo) {
-	want, ok := old.Sys().(*syscall.Stat_t)
-	if ok && os.Geteuid() == 0 && (want.Uid != 0 || int(want.Gid) != os.Getegid()) {
-		_ = f.Chown(int(want.Uid), int(want.Gid)) // fails for an owner that a user namespace does not map
-	}
 }
 
 func syncFolder(path string) error {

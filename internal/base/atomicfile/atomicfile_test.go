@@ -27,6 +27,8 @@ func TestReplacingKeepsModeOwnerAndLink(t *testing.T) {
 	if err := errors.Join(os.WriteFile(path, []byte("old"), 0o600), os.Symlink("file", link)); err != nil {
 		t.Fatal(err)
 	}
+	UseChown()
+	defer func() { chown = nil }()
 	owner := os.Geteuid()
 	if os.Chown(path, 1234, 1234) == nil {
 		owner = 1234

@@ -20,6 +20,9 @@ func Same(a, b fs.FileInfo) bool {
 // Replace is Write for a file that others may change too. It replaces only the version old, at a path
 // that is no symbolic link, and never brings a removed file back. It returns the new version if that
 // is in place, even with an error.
+//
+// Somebody else's file is rewritten where it is, if the caller may, so that it stays theirs. Call
+// Recover before reading such a file.
 func Replace(path string, data []byte, old fs.FileInfo) (fs.FileInfo, error) {
 	current, err := os.Lstat(path)
 	switch {
@@ -28,15 +31,27 @@ func Replace(path string, data []byte, old fs.FileInfo) (fs.FileInfo, error) {
 	case current.Mode().Perm()&0o222 == 0:
 		return nil, errors.New("the file is read-only")
 	}
-	f, err := os.CreateTemp(filepath.Dir(path), ".goifd-*.tmp")
+	f, err := createBeside(path, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	defer os.Remove(f.Name())
-	keepOwner(f, current)
-	err = fill(f, data, current.Mode().Perm())
-	written, statErr := f.Stat()
-	if err := errors.Join(err, statErr, f.Close()); err != nil {
+	defer f.Close()
+	fresh, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if ownerOf(fresh) != ownerOf(current) {
+		if file, err := os.OpenFile(path, os.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0); err == nil {
+			defer file.Close()
+			return rewrite(file, f, data, old)
+		}
+	}
+	if err := errors.Join(f.Chmod(current.Mode().Perm()), keepAccess(f, path, current), fill(f, data)); err != nil {
+		return nil, err
+	}
+	written, err := f.Stat()
+	if err := errors.Join(err, f.Close()); err != nil {
 		return nil, err
 	}
 	if err := swap(f.Name(), path, old); err != nil {
