@@ -227,3 +227,14 @@ func deliver(to, data []byte) (int, error) {
 func recoverable(err error) bool {
 	return errors.Is(err, ErrTimeout) || errors.Is(err, ErrWoken) || errors.Is(err, ErrReplyLost)
 }
+
+// cardLeft reports whether the card that was last powered on has left.
+func (ch *channel) cardLeft() bool {
+	ch.reader.mu.Lock()
+	defer ch.reader.mu.Unlock()
+	return ch.sessionOver
+}
+
+// hold keeps every operation off the slot until release, and needs no turn at the reader.
+func (ch *channel) hold()    { ch.busy <- struct{}{} }
+func (ch *channel) release() { <-ch.busy }
