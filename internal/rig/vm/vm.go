@@ -134,6 +134,9 @@ func arguments(o Options, image string) []string {
 		"-kernel", filepath.Join(image, "vmlinux"), "-initrd", "initramfs",
 		"-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable no_timer_check cryptomgr.notests init_on_alloc=0",
 		"-serial", "file:console",
+		// Two 16550A UARTs, /dev/ttyS1 and /dev/ttyS2, joined as by a null-modem cable.
+		"-chardev", "socket,id=near,path=cable,server=on,wait=off", "-device", "isa-serial,index=1,chardev=near",
+		"-chardev", "socket,id=far,path=cable", "-device", "isa-serial,index=2,chardev=far",
 		"-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
 		"-device", "virtio-serial-pci",
 		"-chardev", "file,id=output,path=/dev/stdout", "-device", "virtserialport,nr=1,chardev=output,name=output",
