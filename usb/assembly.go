@@ -1,37 +1,22 @@
 package usb
 
 import (
-	"encoding/binary"
-
 	"goifd/ccid"
+	"goifd/internal/wire/ccidmsg"
 )
 
 // assembly builds one reply from bulk IN transfers.
 //
 // A reply that fills its last packet need not be followed by an empty one, so a transfer that asks
 // for more may never end. The first transfer therefore asks for one packet, whose dwLength then says
-// how many more to ask for. Only in a run of like commands does it ask for a whole reply at once.
+// how many more to ask for.
 type assembly struct {
 	packet int
 	buffer []byte
 	lent   []byte // the last message, which the Reader may still be reading when the next transfer starts
 	have   int
 	want   int // 0 until the header is in
-
-	last    int  // the last reply's length
-	guess   int  // the next one's, or 0
-	unended bool // the last reply has had no short packet yet
 }
-
-// expect says whether the next reply is likely to be as long as the last.
-func (a *assembly) expect(alike bool) {
-	if a.guess = 0; alike && !a.unended {
-		a.guess = a.last
-	}
-}
-
-// guessing reports whether the next transfer asks for more than is sure to come.
-func (a *assembly) guessing() bool { return a.have == 0 && a.guess > a.packet }
 
 // next returns where the next transfer must put its bytes.
 func (a *assembly) next() []byte {
@@ -39,8 +24,6 @@ func (a *assembly) next() []byte {
 	size := 1
 	if a.want > 0 {
 		size = a.want - a.have
-	} else if a.guessing() {
-		size = a.guess
 	}
 	size = (min(size, maxTransfer) + a.packet - 1) / a.packet * a.packet
 	if end := a.have + size; end > len(a.buffer) {
@@ -52,21 +35,15 @@ func (a *assembly) next() []byte {
 // add takes n bytes from a transfer, which ended in a short packet if short is set. It returns the
 // message once it is whole or cut off, and drops empty packets and padding.
 func (a *assembly) add(n int, short bool) (message []byte, ok bool) {
-	const firstReply, lastReply = 0x80, 0x84
-	a.guess = 0
-	if n > 0 || short {
-		a.unended = !short
-	}
-	if a.have == 0 && (n == 0 || !short && (a.buffer[0] < firstReply || a.buffer[0] > lastReply)) {
+	if a.have == 0 && (n == 0 || !short && !isReply(ccidmsg.Message(a.buffer).Type())) {
 		return nil, false
 	}
 	a.have += n
-	if a.want == 0 && a.have >= ccid.HeaderLength {
-		length := binary.LittleEndian.Uint32(a.buffer[1:])
-		if length > ccid.MaxAPDU {
+	if m, ok := ccidmsg.Parse(a.buffer[:a.have]); ok && a.want == 0 {
+		if m.Length() > ccid.MaxAPDU {
 			return a.flush(), true
 		}
-		a.want = ccid.HeaderLength + int(length)
+		a.want = ccidmsg.HeaderLength + int(m.Length())
 	}
 	if short || a.want > 0 && a.have >= a.want {
 		return a.flush(), true
@@ -74,9 +51,11 @@ func (a *assembly) add(n int, short bool) (message []byte, ok bool) {
 	return nil, false
 }
 
+func isReply(t ccidmsg.Type) bool { return t >= ccidmsg.DataBlock && t <= ccidmsg.EscapeReply }
+
 // flush returns what has come, and starts over.
 func (a *assembly) flush() []byte {
 	message := a.buffer[:a.have]
-	a.buffer, a.lent, a.last, a.have, a.want, a.guess = a.lent, a.buffer, a.have, 0, 0, 0
+	a.buffer, a.lent, a.have, a.want = a.lent, a.buffer, 0, 0
 	return message
 }

@@ -10,13 +10,12 @@ import (
 
 	"goifd/ccid"
 	"goifd/internal/linux/usbfs"
+	"goifd/internal/wire/ccidmsg"
 )
 
 const (
 	// restTimeout is how long the rest of a reply may take. After it, what comes is another message.
 	restTimeout = time.Second
-	// guessTimeout is how long a read may ask for more than is sure to come.
-	guessTimeout = 500 * time.Millisecond
 	// maxFiller bounds the empty packets and padding that one Receive drops.
 	maxFiller = 2048
 	// maxWrites bounds the commands that the reader has yet to take.
@@ -28,18 +27,15 @@ type bulk struct {
 	*claim
 	resetSpent *bool
 
-	mu        sync.Mutex // Send may run beside Receive
-	due       bool       // a reply is awaited, so a read must be pending
-	writes    []*write
-	read      usbfs.Transfer
-	reading   bool
-	reply     assembly
-	readBy    time.Time // when to take read back, if ever
-	recalled  bool      // it has been
-	lastSent  int       // the last command's length
-	event     usbfs.Transfer
-	listening bool
-	lentEvent [ccid.HeaderLength - 1]byte // too short to pass for a reply
+	mu       sync.Mutex // Send may run beside Receive
+	due      bool       // a reply is awaited, so a read must be pending
+	writes   []*write
+	read     usbfs.Transfer
+	reading  bool
+	reply    assembly
+	readBy   time.Time // when to take read back, if ever
+	recalled bool      // it has been
+	notices  notices
 }
 
 type write struct {
@@ -56,9 +52,9 @@ func openBulk(c *claim, link *ccid.Link, resetSpent *bool) error {
 	link.Events, link.Pipelined = l.interrupt.packet > 0, true
 	link.Transport = &bulk{
 		claim: c, resetSpent: resetSpent,
-		reply: assembly{packet: l.bulkIn.packet},
-		read:  usbfs.Transfer{Endpoint: l.bulkIn.address},
-		event: usbfs.Transfer{Endpoint: l.interrupt.address, Interrupt: true, Buffer: make([]byte, l.interrupt.packet)},
+		reply:   assembly{packet: l.bulkIn.packet},
+		read:    usbfs.Transfer{Endpoint: l.bulkIn.address},
+		notices: notices{Transfer: usbfs.Transfer{Endpoint: l.interrupt.address, Interrupt: true, Buffer: make([]byte, l.interrupt.packet)}},
 	}
 	return nil
 }
@@ -70,11 +66,7 @@ func (b *bulk) Send(message []byte) error {
 	if w == nil {
 		return errors.New("the reader takes no commands")
 	}
-	w.slot, w.withdrawn, w.Buffer, b.due = message[5], false, message, true
-	// A command with no data asks for the next piece of a chained response.
-	const xfrBlock = 0x6F
-	b.reply.expect(message[0] == xfrBlock && (len(message) == b.lastSent || len(message) == ccid.HeaderLength))
-	b.lastSent = len(message)
+	w.slot, w.withdrawn, w.Buffer, b.due = ccidmsg.Message(message).Slot(), false, message, true
 	// With the read already waiting, the reply costs no further trip through the kernel.
 	if err := b.arm(); err != nil {
 		return err
@@ -97,10 +89,8 @@ func (b *bulk) freeWrite() *write {
 
 // arm submits the reads that should be pending.
 func (b *bulk) arm() error {
-	if !b.listening && len(b.event.Buffer) > 0 {
-		if err := b.submit(&b.event, &b.listening); err != nil {
-			return err
-		}
+	if err := b.armNotices(); err != nil {
+		return err
 	}
 	if b.reading || !b.due && b.reply.have == 0 {
 		return nil
@@ -108,8 +98,6 @@ func (b *bulk) arm() error {
 	b.read.Buffer, b.readBy = b.reply.next(), time.Time{}
 	if b.reply.have > 0 {
 		b.readBy = time.Now().Add(restTimeout)
-	} else if b.reply.guessing() {
-		b.readBy = time.Now().Add(guessTimeout)
 	}
 	return b.submit(&b.read, &b.reading)
 }
@@ -156,7 +144,11 @@ func (b *bulk) Listen(deadline time.Time) ([]byte, error) {
 func (b *bulk) prepare(deadline time.Time) (time.Time, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if err := b.arm(); err != nil || !b.reading || b.recalled || b.readBy.IsZero() {
+	err := b.arm()
+	if n := &b.notices; !n.restUntil.IsZero() && n.restUntil.Before(deadline) {
+		deadline = n.restUntil
+	}
+	if err != nil || !b.reading || b.recalled || b.readBy.IsZero() {
 		return deadline, err
 	}
 	if !time.Now().Before(b.readBy) {
@@ -176,20 +168,14 @@ func (b *bulk) finished(t *usbfs.Transfer) (message []byte, ok bool, err error) 
 	case &b.read:
 		b.reading = false
 		return b.finishedRead()
-	case &b.event:
-		b.listening = false
-		if t.Err != nil {
-			return nil, true, b.mend(t)
-		}
-		return b.lentEvent[:copy(b.lentEvent[:], t.Buffer[:t.Done])], true, nil
+	case &b.notices.Transfer:
+		message, err = b.finishedNotice()
+		return message, true, err
 	}
 	for _, w := range b.writes {
 		if t == &w.Transfer {
-			w.pending = false
-			if t.Err != nil && !w.withdrawn {
-				if err = b.mend(t); err == nil {
-					err = fmt.Errorf("%w: the bulk OUT endpoint stalled", ccid.ErrReplyLost)
-				}
+			if w.pending = false; t.Err != nil && !w.withdrawn {
+				err = b.failed(t, "OUT")
 			}
 		}
 	}
@@ -201,33 +187,26 @@ func (b *bulk) finishedRead() (message []byte, ok bool, err error) {
 	recalled := b.recalled && (errors.Is(t.Err, unix.ENOENT) || errors.Is(t.Err, unix.ECONNRESET))
 	b.recalled = false
 	if t.Err != nil && !recalled {
-		if err = b.mend(t); err == nil && errors.Is(t.Err, unix.EPIPE) {
-			err = fmt.Errorf("%w: the bulk IN endpoint stalled", ccid.ErrReplyLost)
+		if !errors.Is(t.Err, unix.EOVERFLOW) {
+			err = b.failed(t, "IN")
 		}
 		b.due = false
 		return b.reply.flush(), true, err
 	}
-	// A recalled read keeps the packets that it had. If it was for the rest of a reply, that is cut.
-	ended := t.Done < len(t.Buffer) && (!recalled || b.reply.have > 0)
-	if message, ok = b.reply.add(t.Done, ended); ok {
-		b.due, *b.resetSpent = false, false
+	// A recalled read keeps the packets that it had, and cuts the reply there.
+	if message, ok = b.reply.add(t.Done, t.Done < len(t.Buffer)); ok {
+		b.due, b.lineErrors, *b.resetSpent = false, 0, false
 	}
 	return message, ok, nil
 }
 
-// mend returns nil if the link outlives a failed transfer.
-func (b *bulk) mend(t *usbfs.Transfer) error {
+// failed words the error of a bulk transfer. It is ErrReplyLost if the link lives on.
+func (b *bulk) failed(t *usbfs.Transfer, direction string) error {
 	err := t.Err
-	if errors.Is(err, unix.EOVERFLOW) {
-		return nil
-	}
 	if errors.Is(err, unix.EPIPE) {
 		if err = b.handle.ClearHalt(t.Endpoint); err == nil {
-			return nil
+			return fmt.Errorf("%w: the bulk %s endpoint stalled", ccid.ErrReplyLost, direction)
 		}
 	}
-	if errors.Is(err, unix.ESHUTDOWN) || errors.Is(err, unix.ENOENT) {
-		return b.broken("the reader was reset or suspended", err)
-	}
-	return b.broken("a USB transfer failed", err)
+	return b.transferFailed(err)
 }

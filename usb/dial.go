@@ -52,7 +52,7 @@ func (i *Interface) Dial(settings config.Settings, log logging.Logger) (*ccid.Li
 	}
 	link.Descriptor.DataRates = c.dataRates(int(link.Descriptor.NumDataRatesSupported))
 	if now.layout.isICCD() {
-		openICCD(c, link)
+		openICCD(c, link).cycle()
 	} else {
 		err = openBulk(c, link, &i.resetSpent)
 	}
@@ -81,6 +81,8 @@ type claim struct {
 	layout  layout
 	evicted string // the kernel driver that gets the interface back
 	log     logging.Logger
+
+	lineErrors int // since the last reply
 }
 
 func (i *Interface) claim(settings config.Settings, log logging.Logger) (*claim, error) {
@@ -134,14 +136,6 @@ func (c *claim) dataRates(count int) []uint32 {
 		rates = append(rates, binary.LittleEndian.Uint32(b))
 	}
 	return rates
-}
-
-// broken words an error that ends the link.
-func (c *claim) broken(doing string, err error) error {
-	if !c.handle.Connected() {
-		return ccid.ErrUnplugged
-	}
-	return fmt.Errorf("%s: %w", doing, err)
 }
 
 // reset resets the device, which loses every claim, and claims the interface again.

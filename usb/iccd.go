@@ -1,7 +1,6 @@
 package usb
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"time"
@@ -10,6 +9,7 @@ import (
 
 	"goifd/ccid"
 	"goifd/internal/linux/usbfs"
+	"goifd/internal/wire/ccidmsg"
 )
 
 // bInterfaceProtocol of tokens that use control transfers alone.
@@ -30,17 +30,6 @@ const (
 
 // The parts of CCID that a token's messages are dressed in.
 const (
-	messagePowerOn       = 0x62
-	messagePowerOff      = 0x63
-	messageGetSlotStatus = 0x65
-	messageXfrBlock      = 0x6F
-	messageDataBlock     = 0x80
-	messageSlotStatus    = 0x81
-
-	statusInactive      = 0x01
-	statusFailed        = 0x40
-	statusTimeExtension = 0x80
-
 	errorNotSupported = 0x00
 	errorHardware     = 0xFB
 	errorMute         = 0xFE
@@ -54,6 +43,7 @@ const (
 const (
 	maxControl   = 4096 // usbfs moves no more in one control transfer
 	pollInterval = 10 * time.Millisecond
+	cycleTimeout = 2 * time.Second
 )
 
 var errOutOfStep = errors.New("the token's answer does not fit the request")
@@ -66,7 +56,8 @@ type iccd struct {
 	headers  bool // version A at character level: T=0 with status bytes for procedure bytes
 
 	powered    bool
-	command    []byte // the CCID message being served; empty if none
+	command    ccidmsg.Message // the one being served; empty if none
+	settling   bool            // a power-off has been sent, and the token is yet to say that it is ready
 	started    bool
 	rest       []byte // the data that follows a T=0 header
 	received   int    // how much of a T=0 response is in buffer
@@ -83,7 +74,7 @@ func (l *layout) isICCD() bool {
 	return (l.protocol == protocolICCDA || l.protocol == protocolICCDB) && (l.bulkIn.packet == 0 || l.bulkOut.packet == 0)
 }
 
-func openICCD(c *claim, link *ccid.Link) {
+func openICCD(c *claim, link *ccid.Link) *iccd {
 	const shortAPDU = 261
 	t, d := &iccd{claim: c, versionB: c.layout.protocol == protocolICCDB}, &link.Descriptor
 	switch {
@@ -97,9 +88,25 @@ func openICCD(c *claim, link *ccid.Link) {
 	d.Features |= featureAutoNegotiation // no request sets parameters
 	// A token's dwMaxCCIDMessageLength counts no header.
 	size := min(max(d.MaxCCIDMessageLength, shortAPDU), maxControl-1)
-	d.MaxCCIDMessageLength, d.MaxSlotIndex = ccid.HeaderLength+size, 0
+	d.MaxCCIDMessageLength, d.MaxSlotIndex = ccidmsg.HeaderLength+size, 0
 	t.buffer = make([]byte, size+1)
 	link.Transport, link.Events = t, true // there is none to miss, so nothing to poll for
+	return t
+}
+
+// cycle powers the token on and off, as other drivers do, to end whatever an earlier program left.
+// Its failures are left for the first real command to meet.
+func (t *iccd) cycle() {
+	deadline := time.Now().Add(cycleTimeout)
+	for _, kind := range []ccidmsg.Type{ccidmsg.IccPowerOn, ccidmsg.IccPowerOff} {
+		t.command = ccidmsg.Append(t.command, kind, 0, 0, [3]byte{}, nil)
+		for len(t.command) > 0 {
+			if _, err := t.Receive(deadline); err != nil {
+				t.forget()
+				return
+			}
+		}
+	}
 }
 
 func (t *iccd) Send(message []byte) error {
@@ -117,7 +124,8 @@ func (t *iccd) Abandon(_, _ byte) bool {
 
 func (t *iccd) forget() {
 	clear(t.command) // it may hold a PIN
-	t.command, t.rest, t.started, t.nextStep = t.command[:0], nil, false, time.Time{}
+	t.command, t.rest, t.nextStep = t.command[:0], nil, time.Time{}
+	t.started, t.settling = false, false
 }
 
 func (t *iccd) Receive(deadline time.Time) ([]byte, error) {
@@ -157,36 +165,36 @@ func (t *iccd) failed(err error) ([]byte, error) {
 		t.log.Infof("the token needs a reset: %v", err)
 		return t.refuse(errorHardware), nil
 	}
-	return nil, t.broken("a control transfer failed", err)
+	t.forget()
+	return nil, t.transferFailed(err)
 }
 
 // step takes the command forward, and returns a message for the Reader if there is one.
 func (t *iccd) step() ([]byte, error) {
-	switch kind := t.command[0]; {
+	switch kind := t.command.Type(); {
+	case t.settling:
+		return t.settle()
 	case t.started && t.versionB:
 		return t.pollB()
 	case t.started:
 		return t.pollA()
-	case kind == messageGetSlotStatus:
+	case kind == ccidmsg.GetSlotStatus:
 		return t.slotStatus()
-	case kind == messagePowerOn || kind == messagePowerOff:
+	case kind == ccidmsg.IccPowerOn || kind == ccidmsg.IccPowerOff:
 		// A token that is on refuses a power-on, and one that is off may refuse a power-off.
-		t.powered = false
-		if err := t.out(requestPowerOff, 0, nil); err != nil && !errors.Is(err, unix.EPIPE) {
+		t.powered, t.settling = false, true
+		if err := t.out(requestPowerOff, 0, nil); !errors.Is(err, unix.EPIPE) {
 			return nil, err
 		}
-		if kind == messagePowerOn {
-			return t.powerOn()
-		}
-		return t.finish(0, nil), nil
-	case kind != messageXfrBlock:
+		return nil, nil
+	case kind != ccidmsg.XfrBlock:
 		return t.refuse(errorNotSupported), nil
 	case !t.powered:
 		return t.refuse(errorMute), nil
 	}
 	t.started = true
 	if t.versionB {
-		return nil, t.out(requestXfrBlock, t.level()<<8, t.command[ccid.HeaderLength:])
+		return nil, t.out(requestXfrBlock, t.command.LevelParameter()<<8, t.data())
 	}
 	return nil, t.startA()
 }
@@ -215,30 +223,33 @@ func (t *iccd) control(requestType, request byte, value uint16, data []byte) (in
 // finish returns the command's reply.
 func (t *iccd) finish(chain byte, data []byte) []byte {
 	defer t.forget()
-	t.powered = t.powered || t.command[0] == messagePowerOn
-	return t.message(0, 0, chain, data)
+	t.lineErrors = 0
+	t.powered = t.powered || t.command.Type() == ccidmsg.IccPowerOn
+	return t.message(ccidmsg.Succeeded, 0, chain, data)
 }
 
 func (t *iccd) refuse(code byte) []byte {
 	defer t.forget()
-	return t.message(statusFailed, code, 0, nil)
+	return t.message(ccidmsg.Failed, code, 0, nil)
 }
 
 // extend passes on the token's request for time.
 func (t *iccd) extend(delay time.Duration) []byte {
 	t.nextStep = time.Now().Add(delay)
-	return t.message(statusTimeExtension, 1, 0, nil)
+	return t.message(ccidmsg.TimeExtension, 1, 0, nil)
 }
 
-func (t *iccd) message(status, code, chain byte, data []byte) []byte {
-	kind := byte(messageSlotStatus)
-	if t.command[0] == messagePowerOn || t.command[0] == messageXfrBlock {
-		kind = messageDataBlock
+func (t *iccd) message(status ccidmsg.CommandStatus, code, chain byte, data []byte) []byte {
+	reply := ccidmsg.Reply{
+		Type: ccidmsg.SlotStatus, Slot: t.command.Slot(), Seq: t.command.Seq(),
+		ICC: ccidmsg.ICCInactive, Status: status, SlotError: code, Param: chain,
 	}
-	if !t.powered {
-		status |= statusInactive
+	if kind := t.command.Type(); kind == ccidmsg.IccPowerOn || kind == ccidmsg.XfrBlock {
+		reply.Type = ccidmsg.DataBlock
 	}
-	b := binary.LittleEndian.AppendUint32(append(t.reply[:0], kind), uint32(len(data)))
-	t.reply = append(append(b, t.command[5], t.command[6], status, code, chain), data...)
+	if t.powered {
+		reply.ICC = ccidmsg.ICCActive
+	}
+	t.reply = reply.Append(t.reply[:0], data)
 	return t.reply
 }

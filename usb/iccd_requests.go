@@ -2,14 +2,18 @@ package usb
 
 import (
 	"encoding/binary"
+	"errors"
 	"time"
 
-	"goifd/ccid"
+	"golang.org/x/sys/unix"
+
+	"goifd/internal/wire/ccidmsg"
 	"goifd/iso7816"
 )
 
 // Version A's StatusByte.
 const (
+	iccReady        = 0x00
 	iccReadyForData = 0x10 // in either direction; the low bits are a chain parameter
 	iccStatusWord   = 0x20
 	iccBusy         = 0x40 // the low bits count, to show that the token lives
@@ -40,29 +44,49 @@ func (t *iccd) powerOn() ([]byte, error) {
 	return t.finish(0, atr), nil
 }
 
-func (t *iccd) slotStatus() ([]byte, error) {
-	request, length := byte(requestICCStatus), 1
-	if t.versionB {
-		request, length = requestSlotStatus, 3
+// status asks a token of either version how it is. Only version A can be busy.
+func (t *iccd) status() (busy, off bool, err error) {
+	if !t.versionB {
+		b, err := t.in(requestICCStatus, t.statusByte[:])
+		return err == nil && b[0]&iccBusy != 0, err == nil && b[0] == iccMute, err
 	}
-	b, err := t.in(request, t.buffer[:length])
-	if err != nil {
+	b, err := t.in(requestSlotStatus, t.buffer[:3])
+	return false, len(b) > 1 && b[1]&3 != 0, err // bStatus follows bResponseType
+}
+
+// settle is the step after a power-off: a token is asked for its status, until it is not busy.
+// One that refuses the question may still take a power-on.
+func (t *iccd) settle() ([]byte, error) {
+	busy, _, err := t.status()
+	switch {
+	case err != nil && !errors.Is(err, unix.EPIPE) && !errors.Is(err, errOutOfStep):
 		return nil, err
+	case busy:
+		t.nextStep = time.Now().Add(pollInterval)
+		return nil, nil
 	}
-	if t.versionB && b[0] == responseStatus && len(b) > 1 {
-		b = b[1:]
-	}
-	if t.versionB && b[0]&3 != 0 || !t.versionB && b[0] == iccMute {
-		t.powered = false
+	if t.settling = false; t.command.Type() == ccidmsg.IccPowerOn {
+		return t.powerOn()
 	}
 	return t.finish(0, nil), nil
 }
 
-// level returns the command's wLevelParameter.
-func (t *iccd) level() uint16 { return binary.LittleEndian.Uint16(t.command[8:]) }
+func (t *iccd) slotStatus() ([]byte, error) {
+	_, off, err := t.status()
+	if err != nil {
+		return nil, err
+	}
+	t.powered = t.powered && !off
+	return t.finish(0, nil), nil
+}
+
+func (t *iccd) data() []byte {
+	data, _ := t.command.Data() // the Reader's commands are whole
+	return data
+}
 
 func (t *iccd) startA() error {
-	data := t.command[ccid.HeaderLength:]
+	data := t.data()
 	if t.headers {
 		if len(data) > t0Header {
 			t.rest = data[t0Header:]
@@ -72,7 +96,7 @@ func (t *iccd) startA() error {
 		data = header
 	}
 	t.received = 0
-	return t.out(requestXfrBlock, t.level()<<8, data)
+	return t.out(requestXfrBlock, t.command.LevelParameter()<<8, data)
 }
 
 func (t *iccd) pollA() ([]byte, error) {
@@ -96,11 +120,11 @@ func (t *iccd) pollA() ([]byte, error) {
 			return nil, err
 		}
 		return t.finish(0, t.buffer[:t.received+len(word)]), nil
-	case status&0xFC != iccReadyForData:
+	case status&0xFC != iccReadyForData && (status != iccReady || t.headers): // libccid fetches after either
 		return nil, errOutOfStep
 	case t.headers:
 		return nil, t.moveT0Data()
-	case t.level()&1 != 0: // the command is to be continued
+	case t.command.LevelParameter()&1 != 0: // the command is to be continued
 		return t.finish(chainNext, nil), nil
 	}
 	data, err := t.in(requestDataBlock, t.buffer[:len(t.buffer)-1])
@@ -116,7 +140,7 @@ func (t *iccd) moveT0Data() error {
 		t.rest = nil
 		return t.out(requestXfrBlock, 0, data)
 	}
-	tpdu := t.command[ccid.HeaderLength:]
+	tpdu := t.data()
 	if len(tpdu) != t0Header || t.received > 0 {
 		return errOutOfStep
 	}

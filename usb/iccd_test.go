@@ -51,7 +51,7 @@ func talkToToken(t *testing.T, protocol byte, features ccid.Features, input []by
 			if err != nil || len(m) != ccid.HeaderLength+int(m[1])+int(m[2])<<8 || m[6] != 7 {
 				t.Fatalf("%s gave % X, %v", command, m, err)
 			}
-			if m[7]&statusTimeExtension == 0 {
+			if m[7]&0x80 == 0 {
 				replies = append(replies, fmt.Sprintf("%X", m[7:]))
 				break
 			}
@@ -67,11 +67,11 @@ const (
 )
 
 func TestTheRequestsOfICCDVersionA(t *testing.T) {
-	input := testutil.Hex("02 3B00  01 10 01 41 01 20 02 9000  01 10 01 AA 01 20 02 9000  01 00  01 80")
+	input := testutil.Hex("01 41 01 00 02 3B00  01 10 01 41 01 20 02 9000  01 10 01 AA 01 20 02 9000  01 00  01 80")
 	replies, requests := talkToToken(t, protocolICCDA, 0x840, input, tokenWrite, tokenRead, tokenStatus, tokenRead, tokenRead)
 	wantReplies := []string{"0000003B00", "0000009000", "000000AA9000", "000000", "41FE00", "41FE00"}
 	wantRequests := []string{
-		"out 63 0000 ", "in 62 33",
+		"out 63 0000 ", "in A0 1", "in A0 1", "in 62 33",
 		"out 65 0000 00D6000001", "in A0 1", "out 65 0000 AA", "in A0 1", "in A0 1", "in 6F 2",
 		"out 65 0000 00B0000001", "in A0 1", "in 6F 1", "in A0 1", "in 6F 2",
 		"in A0 1",
@@ -83,11 +83,11 @@ func TestTheRequestsOfICCDVersionA(t *testing.T) {
 }
 
 func TestTheRequestsOfICCDVersionB(t *testing.T) {
-	input := testutil.Hex("03 003B00  03 800100 02 0190  02 0200  03 400000")
+	input := testutil.Hex("03 400100 03 003B00  03 800100 02 0190  02 0200  03 400000")
 	replies, requests := talkToToken(t, protocolICCDB, 0x20840, input, tokenRead, "6F 00000000 00 07 001000", tokenStatus, tokenWrite)
 	wantReplies := []string{"0000003B00", "00000190", "00000200", "000000", "41FB00"}
 	wantRequests := []string{
-		"out 63 0000 ", "out 62 0001 ", "in 6F 262",
+		"out 63 0000 ", "in 81 3", "out 62 0001 ", "in 6F 262",
 		"out 65 0000 00B0000001", "in 6F 262", "in 6F 262",
 		"out 65 1000 ", "in 6F 262",
 		"in 81 3",
@@ -99,8 +99,8 @@ func TestTheRequestsOfICCDVersionB(t *testing.T) {
 }
 
 func FuzzToken(f *testing.F) {
-	f.Add(false, false, testutil.Hex("02 3B00 01 10 01 20 02 9000"))
-	f.Add(true, true, testutil.Hex("03 003B00 03 800100 03 009000"))
+	f.Add(false, false, testutil.Hex("01 00 02 3B00 01 10 01 20 02 9000"))
+	f.Add(true, true, testutil.Hex("03 400100 03 003B00 03 800100 03 009000"))
 	f.Fuzz(func(t *testing.T, versionB, apduLevel bool, input []byte) {
 		protocol, features := byte(protocolICCDA), ccid.Features(0x840)
 		if versionB {

@@ -86,7 +86,6 @@ func FuzzAssembly(f *testing.F) {
 	f.Fuzz(func(t *testing.T, wire []byte, packet uint8) {
 		a := assembly{packet: max(int(packet), 1)}
 		for rest := wire; len(rest) > 0; {
-			a.expect(packet%2 == 0)
 			room := a.next()
 			if len(room) == 0 || len(room)%a.packet != 0 {
 				t.Fatalf("a read of %d bytes", len(room))

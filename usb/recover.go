@@ -44,7 +44,7 @@ func (b *bulk) Reset() error {
 func (b *bulk) cancelAll() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	pending := map[*usbfs.Transfer]*bool{&b.read: &b.reading, &b.event: &b.listening}
+	pending := map[*usbfs.Transfer]*bool{&b.read: &b.reading, &b.notices.Transfer: &b.notices.pending}
 	for _, w := range b.writes {
 		pending[&w.Transfer] = &w.pending
 	}
