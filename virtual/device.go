@@ -60,6 +60,19 @@ func (p *port) Reset() {
 	for _, s := range p.slots {
 		s.powerOff()
 		s.aborting = false
+	}
+	p.announce()
+}
+
+// Announce reports the cards that are present as new, and leaves them as they are.
+func (p *port) Announce() {
+	p.firmware.mu.Lock()
+	defer p.firmware.mu.Unlock()
+	p.announce()
+}
+
+func (p *port) announce() {
+	for _, s := range p.slots {
 		s.changed = s.seen && s.hasSwitch()
 	}
 	p.notify()

@@ -2,6 +2,8 @@ package usbdev
 
 import (
 	"golang.org/x/sys/unix"
+
+	"goifd/internal/rig/lifelike"
 )
 
 // Setup is the setup packet of a control transfer.
@@ -57,6 +59,11 @@ func (d *Device) Control(s Setup, data []byte) ([]byte, error) {
 	}
 	if !ok {
 		return nil, unix.EPIPE
+	}
+	if s.request() == setConfiguration && s.Value == 1 && d.timing.Interval > 0 {
+		for _, f := range d.functions {
+			lifelike.Announce(f)
+		}
 	}
 	return answer[:min(len(answer), int(s.Length))], nil
 }

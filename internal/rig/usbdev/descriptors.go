@@ -1,6 +1,7 @@
 package usbdev
 
 import (
+	"cmp"
 	"encoding/binary"
 	"unicode/utf16"
 
@@ -79,7 +80,7 @@ func (d *Device) describe() {
 	for n := range d.options.HIDInterfaces {
 		b = append(b, 9, typeInterface, byte(n), 0, 1, 3, 0, 0, 0)
 		b = append(b, 9, typeClass, 0x11, 0x01, 0, 1, typeHIDReport, byte(len(hidReport)), 0)
-		b = appendEndpoint(b, hidEndpoint(n), transferInterrupt, interruptPacket)
+		b = d.appendEndpoint(b, hidEndpoint(n), transferInterrupt, interruptPacket)
 	}
 	for _, f := range d.functions {
 		b = d.appendFunction(b, f)
@@ -93,11 +94,11 @@ func hidEndpoint(n int) byte { return byte(0x8F - n) }
 func (d *Device) appendFunction(b []byte, f *function) []byte {
 	var endpoints []byte
 	if d.options.Protocol == Bulk {
-		endpoints = appendEndpoint(endpoints, f.endpoints.BulkOut, transferBulk, PacketSize)
-		endpoints = appendEndpoint(endpoints, f.endpoints.BulkIn, transferBulk, PacketSize)
+		endpoints = d.appendEndpoint(endpoints, f.endpoints.BulkOut, transferBulk, PacketSize)
+		endpoints = d.appendEndpoint(endpoints, f.endpoints.BulkIn, transferBulk, PacketSize)
 	}
 	if f.profile.Events {
-		endpoints = appendEndpoint(endpoints, f.endpoints.Interrupt, transferInterrupt, interruptPacket)
+		endpoints = d.appendEndpoint(endpoints, f.endpoints.Interrupt, transferInterrupt, interruptPacket)
 	}
 	class := byte(0x0B)
 	if d.options.VendorClass {
@@ -114,10 +115,10 @@ func (d *Device) appendFunction(b []byte, f *function) []byte {
 	return append(appendClass(b, f.profile.Descriptor, class), endpoints...)
 }
 
-func appendEndpoint(b []byte, address, kind byte, packet uint16) []byte {
+func (d *Device) appendEndpoint(b []byte, address, kind byte, packet uint16) []byte {
 	var interval byte
 	if kind == transferInterrupt {
-		interval = 10
+		interval = cmp.Or(byte(min(d.timing.Interval.Milliseconds(), 255)), 10)
 	}
 	return append(le.AppendUint16(append(b, 7, typeEndpoint, address, kind), packet), interval)
 }

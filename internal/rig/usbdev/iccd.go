@@ -2,6 +2,7 @@ package usbdev
 
 import (
 	"bytes"
+	"time"
 
 	"goifd/internal/card/isocard"
 	wire "goifd/internal/wire/fwmsg"
@@ -38,7 +39,9 @@ type token struct {
 	fetched int          // bytes of its data that the host has
 	level   byte         // of the last XFR_BLOCK
 	polls   byte
-	header  []byte // of a command whose data is yet to come
+	// unsettled counts the status requests that a power-off takes, until when a power-on stalls.
+	unsettled int
+	header    []byte // of a command whose data is yet to come
 }
 
 func (t *token) take(message []byte) {
@@ -61,6 +64,10 @@ func (d *Device) tokenRequest(f *function, s Setup, data []byte) ([]byte, bool) 
 	versionA := d.options.Protocol == ICCDA
 	switch request := s.request(); {
 	case request == iccdPowerOnA && versionA, request == iccdPowerOnB && !versionA:
+		if d.settling(f) {
+			return nil, false
+		}
+		time.Sleep(d.timing.PowerOn)
 		d.run(f, wire.PowerOn, 0, nil)
 	case request == iccdPowerOff:
 		d.run(f, wire.PowerOff, 0, nil)
@@ -78,7 +85,10 @@ func (d *Device) tokenRequest(f *function, s Setup, data []byte) ([]byte, bool) 
 	t := &f.token
 	switch request := s.request(); {
 	case request == iccdPowerOff:
-		t.waiting, t.reply = false, nil
+		t.waiting, t.reply, t.unsettled = false, nil, 1
+		if versionA {
+			t.unsettled = 2
+		}
 		return nil, true
 	case request == iccdPowerOnB && !versionA:
 		return nil, true
@@ -97,6 +107,12 @@ func (d *Device) tokenRequest(f *function, s Setup, data []byte) ([]byte, bool) 
 		return t.fetch(n), true
 	}
 	return nil, false
+}
+
+func (d *Device) settling(f *function) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return f.token.unsettled > 0
 }
 
 func (f *function) characterLevel() bool { return f.profile.Descriptor.Features&0x70000 == 0 }
@@ -128,7 +144,7 @@ func (d *Device) slotStatus(f *function) []byte {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	reply := f.token.reply
-	before.seq = f.token.seq
+	before.seq, before.unsettled = f.token.seq, 0
 	if f.token = before; reply == nil {
 		return nil
 	}
@@ -146,10 +162,11 @@ func (t *token) fetch(n int) []byte {
 }
 
 func (t *token) statusA(characterLevel bool) byte {
+	t.unsettled = max(t.unsettled-1, 0)
 	switch {
 	case t.header != nil:
 		return statusData
-	case t.waiting:
+	case t.waiting, t.unsettled > 0:
 		t.polls++
 		return statusBusy | t.polls&0x0F
 	case t.reply == nil:

@@ -38,6 +38,9 @@ func (d *Device) newFunction(faults *fault.Injector, i int) *function {
 	if f.profile.Events {
 		f.endpoints.Interrupt = byte(0x82 + 2*i)
 		d.pipes[f.endpoints.Interrupt] = &pipe{packetSize: interruptPacket}
+		if d.timing.Interval > 0 {
+			d.pipes[f.endpoints.Interrupt].notices = &notices{device: d, from: f}
+		}
 	}
 	return f
 }
@@ -64,7 +67,10 @@ func (d *Device) fromFirmware(f *function, message []byte) {
 type pipe struct {
 	owner           *function // of a bulk endpoint
 	packetSize      int
+	notices         *notices // of an interrupt endpoint that keeps its interval
 	halted, blocked bool
+	glitch          error
+	glitches        int
 	pending         []*Transfer
 	packets         [][]byte // IN: not yet fetched
 	partial         []byte   // OUT: the start of a message
@@ -93,18 +99,29 @@ func (p *pipe) queue(message []byte, zeroPacket bool) {
 	p.flow()
 }
 
-// flow moves packets into pending transfers. One ends at a short packet or when it is full.
+// flow moves packets into pending transfers.
 func (p *pipe) flow() {
-	for len(p.pending) > 0 && len(p.packets) > 0 {
-		t, packet := p.pending[0], p.packets[0]
-		p.packets = p.packets[1:]
-		room := max(0, t.Length-len(t.received))
-		t.received = append(t.received, packet[:min(room, len(packet))]...)
-		if len(packet) > room {
-			p.finish(t, unix.EOVERFLOW)
-		} else if len(packet) < p.packetSize || len(packet) == room {
-			p.finish(t, nil)
-		}
+	if p.notices != nil {
+		p.awaitPoll()
+		return
+	}
+	for p.ready() {
+		p.movePacket()
+	}
+}
+
+func (p *pipe) ready() bool { return len(p.pending) > 0 && len(p.packets) > 0 }
+
+// movePacket ends the transfer at a short packet or when it is full.
+func (p *pipe) movePacket() {
+	t, packet := p.pending[0], p.packets[0]
+	p.packets = p.packets[1:]
+	room := max(0, t.Length-len(t.received))
+	t.received = append(t.received, packet[:min(room, len(packet))]...)
+	if len(packet) > room {
+		p.finish(t, unix.EOVERFLOW)
+	} else if len(packet) < p.packetSize || len(packet) == room {
+		p.finish(t, nil)
 	}
 }
 

@@ -5,10 +5,12 @@ package usbdev
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"goifd/internal/rig/fault"
+	"goifd/internal/rig/lifelike"
 	"goifd/virtual"
 )
 
@@ -54,6 +56,10 @@ type Options struct {
 	VendorClass     bool // class FFh
 	HIDInterfaces   int  // so many come before the CCID interfaces
 	StallAbort      bool // the ABORT request is not supported
+
+	// Timing is lifelike's default if nil. With an Interval, the reader also announces its cards
+	// when it is configured and when it is resumed.
+	Timing *lifelike.Timing
 }
 
 // Endpoints holds the addresses of one CCID interface.
@@ -77,6 +83,7 @@ type Transfer struct {
 // Device is one USB device. Its methods are safe from any thread.
 type Device struct {
 	options               Options
+	timing                lifelike.Timing
 	functions             []*function
 	device, configuration []byte
 	strings               []string
@@ -88,16 +95,21 @@ type Device struct {
 }
 
 // New makes a device of all the interfaces of one firmware, in order, and becomes their host.
-// It wraps each in an Injector unless it is one. The device starts configured.
+// It wraps each in the timing and an Injector, unless it is an Injector. The device starts configured.
 func New(options Options, interfaces ...virtual.Device) *Device {
-	d := &Device{options: options, pipes: map[byte]*pipe{}, configured: 1}
+	d := &Device{options: options, timing: options.Timing.OrDefault(), pipes: map[byte]*pipe{}, configured: 1}
+	replies := d.timing
+	replies.Interval = 0 // the interrupt pipe keeps it
+	if options.Protocol != Bulk {
+		replies = lifelike.Timing{APDU: d.timing.APDU} // other requests hold up their control transfer
+	}
 	for n := range options.HIDInterfaces {
 		d.pipes[hidEndpoint(n)] = &pipe{packetSize: interruptPacket}
 	}
 	for i, in := range interfaces {
 		faults, ok := in.(*fault.Injector)
 		if !ok {
-			faults = fault.New(in)
+			faults = fault.New(lifelike.Wrap(in, &replies))
 		}
 		d.functions = append(d.functions, d.newFunction(faults, i))
 	}
@@ -128,6 +140,7 @@ func (d *Device) Submit(t *Transfer) {
 	d.mu.Lock()
 	p := d.pipes[t.Endpoint]
 	var commands [][]byte
+	resumed := false
 	switch {
 	case d.broken != nil:
 		t.Done(nil, d.broken)
@@ -135,9 +148,13 @@ func (d *Device) Submit(t *Transfer) {
 		t.Done(nil, unix.ENOENT)
 	case p.halted:
 		t.Done(nil, unix.EPIPE)
+	case p.glitches > 0:
+		p.glitches--
+		t.Done(nil, p.glitch)
 	case t.Endpoint&0x80 != 0:
 		t.received = nil
 		p.pending = append(p.pending, t)
+		resumed = p.resumes()
 		p.flow()
 	case p.blocked:
 		p.pending = append(p.pending, t)
@@ -148,6 +165,9 @@ func (d *Device) Submit(t *Transfer) {
 	d.mu.Unlock()
 	for _, command := range commands {
 		p.owner.Command(command)
+	}
+	if resumed {
+		lifelike.Announce(p.notices.from)
 	}
 }
 
@@ -161,7 +181,20 @@ func (d *Device) Cancel(t *Transfer) bool {
 		return false
 	}
 	p.finish(t, unix.ECONNRESET)
+	if p.notices != nil {
+		p.notices.left = time.Now()
+	}
 	return true
+}
+
+// Glitch fails an endpoint's next transfers with err, such as EPROTO, a pending one first.
+func (d *Device) Glitch(endpoint byte, err error, transfers int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	p := d.pipes[endpoint]
+	for p.glitch, p.glitches = err, transfers; p.glitches > 0 && len(p.pending) > 0; p.glitches-- {
+		p.finish(p.pending[0], err)
+	}
 }
 
 // Pending returns how many transfers wait on an endpoint.
