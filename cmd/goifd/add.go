@@ -2,11 +2,8 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,12 +11,10 @@ import (
 	"goifd/internal/base/text"
 	"goifd/internal/settings/config"
 	"goifd/internal/tool/setup"
+	"goifd/internal/tool/survey"
 	"goifd/readers"
 	"goifd/serialframe"
-	"goifd/usb"
 )
-
-func init() { register(newAddCommand) }
 
 // addition is a reader on its way to the list.
 type addition struct {
@@ -116,7 +111,7 @@ A USB adapter's number can change, so its name under /dev/serial is used in plac
 		if err != nil || *noProbe {
 			return addition{device: "serial:" + port, defaultName: readers.ACR1281S.Name}, err
 		}
-		return addition{device: "serial:" + lastingPort(port), defaultName: readers.ACR1281S.Name, prepare: func() error {
+		return addition{device: "serial:" + system.LastingPort(port), defaultName: readers.ACR1281S.Name, prepare: func() error {
 			version, err := serialframe.Probe(port)
 			if err != nil {
 				return fmt.Errorf("%w\nNothing was added; --no-probe adds the port as it is", err)
@@ -125,27 +120,6 @@ A USB adapter's number can change, so its name under /dev/serial is used in plac
 			return nil
 		}}, nil
 	})
-}
-
-// lastingPort returns udev's name for an adapter: by its serial number if it has one, since the
-// cheap ones all share an ID, and otherwise by the socket that it is in.
-func lastingPort(port string) string {
-	name, direct := strings.CutPrefix(port, "/dev/")
-	if !direct || !strings.HasPrefix(name, "ttyUSB") && !strings.HasPrefix(name, "ttyACM") {
-		return port
-	}
-	folder, device := "by-path", system.Path("/sys/class/tty/"+name+"/device")
-	if exists(device+"/../serial") || exists(device+"/../../serial") {
-		folder = "by-id"
-	}
-	links, _ := os.ReadDir(system.Path("/dev/serial/" + folder)) // absent without udev
-	for _, link := range links {
-		path := filepath.Join("/dev/serial", folder, link.Name())
-		if system.SameDevice(path, port) && (setup.Reader{Name: name, Device: "serial:" + path}).Check() == nil {
-			return path
-		}
-	}
-	return port
 }
 
 func (c addCommands) usb() *cobra.Command {
@@ -161,14 +135,14 @@ If libccid lists it too, goifd comes first and libccid remains the fallback.`,
 	model := cmd.Flags().String("model", "", "the `model` whose manual the reader follows: "+strings.Join(config.ModelKeys(), ", "))
 	_ = cmd.RegisterFlagCompletionFunc("model", cobra.FixedCompletions(config.ModelKeys(), cobra.ShellCompDirectiveNoFileComp)) // the flag exists
 	return c.bind(cmd, func(_ *cobra.Command, args []string) (addition, error) {
-		v := survey{attached: takeUSB(), bundles: system.Bundles()}
-		device, err := v.chooseUSB(args, *noProbe)
+		v := survey.TakeUSB(system)
+		device, err := v.ChooseUSB(args, *noProbe)
 		if err != nil {
 			return addition{}, err
 		}
-		a := addition{device: setup.USBDevice(device.ID), defaultName: usbName(device)}
-		if rival, found := v.rival(device); found {
-			a.next = fmt.Sprintf("%s lists this reader too, and pcscd picks either driver. To be sure of goifd, %s.\n", rival.Driver, dropRival(rival))
+		a := addition{device: setup.USBDevice(device.ID), defaultName: survey.USBName(device)}
+		if rival, found := v.Rival(device); found {
+			a.next = fmt.Sprintf("%s lists this reader too, and pcscd picks either driver. To be sure of goifd, %s.\n", rival.Driver, survey.DropRival(rival))
 		}
 		if *model != "" {
 			m := readers.ByKey(*model)
@@ -179,36 +153,4 @@ If libccid lists it too, goifd comes first and libccid remains the fallback.`,
 		}
 		return a, nil
 	})
-}
-
-func (v *survey) chooseUSB(args []string, noProbe bool) (*usb.Interface, error) {
-	var unlisted []*usb.Interface
-	lines := ""
-	for _, device := range v.devices() {
-		if ours, _ := v.listing(device); !ours && !slices.ContainsFunc(unlisted, func(d *usb.Interface) bool { return d.ID == device.ID }) {
-			unlisted = append(unlisted, device)
-			lines += fmt.Sprintf("\n  %04x:%04x  %s", device.ID.Vendor, device.ID.Product, usbName(device))
-		}
-	}
-	switch {
-	case len(args) > 0:
-	case len(unlisted) == 1:
-		return unlisted[0], nil
-	case len(unlisted) == 0:
-		return nil, errors.New(`no USB reader is attached that goifd does not list; plug it in, or see "goifd list"`)
-	default:
-		return nil, fmt.Errorf("say which reader, by its ID:%s", lines)
-	}
-	id, err := setup.ParseID(args[0])
-	if err != nil {
-		return nil, err
-	}
-	if i := slices.IndexFunc(v.attached, func(d *usb.Interface) bool { return d.ID == id }); i >= 0 {
-		return v.attached[i], nil
-	} else if noProbe {
-		return &usb.Interface{ID: id, Model: readers.ByID(id, "")}, nil
-	} else if lines != "" {
-		lines = " These are:" + lines
-	}
-	return nil, fmt.Errorf("no smart-card reader %s is attached; --no-probe adds it all the same.%s", args[0], lines)
 }

@@ -10,15 +10,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"goifd/internal/base/text"
+	"goifd/internal/tool/setup"
 )
 
 // version is set by the build.
 var version = "devel"
 
-// commands holds the constructor of each top-level command. A command's file adds it in init.
-var commands []func() *cobra.Command
-
-func register(command func() *cobra.Command) { commands = append(commands, command) }
+// system is the machine that the tool looks after.
+var system setup.System
 
 func main() { os.Exit(run(os.Args[1:], os.Stdin, os.Stdout, os.Stderr)) }
 
@@ -44,9 +43,10 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	for _, command := range commands {
-		root.AddCommand(command())
-	}
+	root.AddCommand(
+		newListCommand(), newDoctorCommand(), newAddCommand(), newRemoveCommand(), newSyncCommand(),
+		newReaderCommand(), newCardCommand(), newManCommand(),
+	)
 	root.SetFlagErrorFunc(usageError)
 	explainMisuse(root)
 	return root

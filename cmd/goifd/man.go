@@ -12,8 +12,6 @@ import (
 	"goifd/internal/tool/setup"
 )
 
-func init() { register(newManCommand) }
-
 // newManCommand is for the build: the page comes from the help texts, so the two cannot differ.
 func newManCommand() *cobra.Command {
 	return &cobra.Command{

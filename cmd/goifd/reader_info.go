@@ -3,13 +3,10 @@ package main
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"goifd/internal/tool/readerctl"
-	"goifd/internal/wire/codes"
-	"goifd/readers"
 )
 
 type readerInfo struct {
@@ -30,10 +27,10 @@ func (c readerCommands) info() *cobra.Command {
 			return err
 		}
 		// Whether these exist depends on the firmware and the link.
-		info := readerInfo{Model: s.Model.Key, Identity: s.slot.identity, Version: version}
+		info := readerInfo{Model: s.Model.Key, Identity: s.Slot.Identity, Version: version}
 		info.SerialNumber, _ = s.SerialNumber()
-		info.BluetoothAddress, _ = s.bluetoothAddress()
-		info.Battery, _ = s.battery()
+		info.BluetoothAddress, _ = s.Address()
+		info.Battery, _ = s.Battery()
 		if *asJSON {
 			return printJSON(cmd, info)
 		}
@@ -58,31 +55,4 @@ func (c readerCommands) fact(name, short string, ask func(*session) (string, err
 		}
 		return err
 	})
-}
-
-// battery words the reader's level, which is no percentage.
-func (s *session) battery() (string, error) {
-	if !strings.HasPrefix(s.slot.identity, "ble:") {
-		return "", fmt.Errorf("only an %s tells its battery level, and only over Bluetooth", readers.ACR3901U.Name)
-	}
-	level, err := s.link.Attribute(codes.Battery)
-	if err != nil || len(level) != 1 {
-		return "", errors.Join(errors.New("the reader has not told its battery level; is it on and in reach?"), err)
-	}
-	switch level[0] {
-	case 0xFF:
-		return "on USB power", nil
-	case 0xFE:
-		return "good", nil
-	case 0x00:
-		return "empty", nil
-	}
-	return "low", nil
-}
-
-func (s *session) bluetoothAddress() (string, error) {
-	if address, ok := strings.CutPrefix(s.slot.identity, "ble:"); ok {
-		return address, nil
-	}
-	return s.BluetoothAddress()
 }

@@ -15,6 +15,7 @@ import (
 	"goifd/internal/base/atomicfile"
 	"goifd/internal/base/text"
 	"goifd/internal/tool/readerctl"
+	"goifd/internal/tool/survey"
 )
 
 func (c readerCommands) clock() *cobra.Command {
@@ -59,9 +60,9 @@ func parseClock(typed string) (time.Time, error) {
 func mr881Flag(cmd *cobra.Command) func(*session) bool {
 	forced := cmd.PersistentFlags().Bool("mr881", false, "the reader is an MR881, although its name does not say so")
 	return func(s *session) bool {
-		names := s.slot.name
-		for _, device := range takeUSB() {
-			if device.Node == s.slot.node {
+		names := s.Slot.Name
+		for _, device := range survey.TakeUSB(system).Attached {
+			if device.Node == s.Slot.Node {
 				names += device.Product
 			}
 		}

@@ -168,7 +168,7 @@ func (c readerCommands) factoryReset() *cobra.Command {
 	cmd := &cobra.Command{Use: "factory-reset", Short: "Give a Jinmuyu reader its factory settings"}
 	confirm := yesFlag(cmd)
 	return c.bind(cmd, func(cmd *cobra.Command, s *session, _ []string) error {
-		if err := confirm(cmd, fmt.Sprintf("Reset every setting of %s?", s.slot.identity)); err != nil {
+		if err := confirm(cmd, fmt.Sprintf("Reset every setting of %s?", s.Slot.Identity)); err != nil {
 			return err
 		}
 		return s.FactoryReset()

@@ -56,3 +56,9 @@ func (s System) Drivers() (string, error) {
 // library is spelt as pcscd spells it for USB readers. Under a second spelling, pcscd would give two
 // readers the same Lun.
 func library(drivers string) string { return filepath.Join(drivers, bundle.Folder, bundle.Library) }
+
+// Exists reports whether the machine has a path.
+func (s System) Exists(path string) bool {
+	_, err := os.Stat(s.Path(path))
+	return err == nil
+}

@@ -1,4 +1,4 @@
-package main
+package slot
 
 import (
 	"bytes"
@@ -9,8 +9,8 @@ import (
 	"goifd/iso7816"
 )
 
-// listedCard is what an ATR says.
-type listedCard struct {
+// Card is what an ATR says.
+type Card struct {
 	ATR        string   `json:"atr"`
 	Kind       string   `json:"kind"`
 	Protocols  []string `json:"protocols,omitempty"`
@@ -36,8 +36,9 @@ var memoryChips = map[string]string{
 	"\x2C\xAA\x55\xA1": "AT88SC153", "\x2C\xAA\x55\xA0": "AT88SC1608",
 }
 
-func describeATR(raw []byte) *listedCard {
-	card := &listedCard{ATR: fmt.Sprintf("% X", raw), Kind: "processor card"}
+// DescribeATR puts an ATR into words.
+func DescribeATR(raw []byte) *Card {
+	card := &Card{ATR: fmt.Sprintf("% X", raw), Kind: "processor card"}
 	atr, err := iso7816.ParseATR(raw)
 	if err != nil {
 		card.Kind, card.Flaw = "unknown card", err.Error()
@@ -70,7 +71,8 @@ func describeATR(raw []byte) *listedCard {
 	return card
 }
 
-func (c *listedCard) details() (parts []string) {
+// Details returns what is known beyond the kind.
+func (c *Card) Details() (parts []string) {
 	add := func(has bool, part string) {
 		if has {
 			parts = append(parts, part)

@@ -1,4 +1,4 @@
-package main
+package doctor
 
 import (
 	"context"
@@ -14,46 +14,33 @@ import (
 	"goifd/ble"
 	"goifd/internal/linux/bluez"
 	"goifd/internal/settings/blekey"
+	"goifd/internal/tool/service"
 	"goifd/internal/tool/setup"
+	"goifd/internal/tool/slot"
+	"goifd/internal/tool/survey"
 	"goifd/readers"
 	"goifd/serialframe"
 	"goifd/usb"
 )
 
-// rival returns a bundle that pcscd is as likely to choose for a reader as goifd's.
-func (v *survey) rival(device *usb.Interface) (setup.Bundle, bool) {
-	_, others := v.listing(device)
-	if i := slices.IndexFunc(others, func(b setup.Bundle) bool { return !b.Class }); i >= 0 {
-		return others[i], true
-	}
-	return setup.Bundle{}, false
-}
-
-func dropRival(b setup.Bundle) string {
-	if b.Driver == "acsccid" {
-		return "remove the package libacsccid1 (pcsc-lite-acsccid on Fedora)"
-	}
-	return "remove " + b.Driver + ", or take the reader out of " + b.Plist
-}
-
 func (x *examination) checkUSB() {
-	for _, device := range x.devices() {
-		name, slots := fmt.Sprintf("%q (%s)", usbName(device), device.Identity()), x.slotsOn(device)
-		ours, others := x.listing(device)
+	for _, device := range x.Devices() {
+		name, slots := fmt.Sprintf("%q (%s)", survey.USBName(device), device.Identity()), x.SlotsOn(device)
+		ours, others := x.Listing(device)
 		if len(slots) == 0 {
 			x.checkAbsentUSB(device, name, ours || len(others) > 0)
 			continue
 		}
-		rival, contested := x.rival(device)
-		switch driver := x.usbDriver(device, slots); {
+		rival, contested := x.Rival(device)
+		switch driver := x.USBDriver(device, slots); {
 		case !ours || driver == "unknown":
 		case contested && driver == "goifd":
-			x.note("other-driver", fmt.Sprintf("%s lists %s too, and an upgrade can make pcscd choose it", rival.Driver, name), dropRival(rival))
+			x.note("other-driver", fmt.Sprintf("%s lists %s too, and an upgrade can make pcscd choose it", rival.Driver, name), survey.DropRival(rival))
 		case contested && driver == rival.Driver:
-			x.problem("other-driver", fmt.Sprintf("%s drives %s, since pcscd takes whichever of two drivers it finds last", driver, name), dropRival(rival)+thenRestart)
+			x.problem("other-driver", fmt.Sprintf("%s drives %s, since pcscd takes whichever of two drivers it finds last", driver, name), survey.DropRival(rival)+thenRestart)
 		case driver != "goifd":
 			x.problem("other-driver", fmt.Sprintf("%s drives %s: pcscd started before goifd listed it, or goifd could not open it", driver, name),
-				fmt.Sprintf("run %q; if nothing changes, %s", restartCommand, seeLog))
+				fmt.Sprintf("run %q; if nothing changes, %s", service.RestartCommand, seeLog))
 		}
 	}
 }
@@ -86,12 +73,12 @@ func kernelModule(driver string) string {
 }
 
 func (x *examination) checkEntries() {
-	for _, e := range x.configured {
+	for _, e := range x.Configured {
 		kind, address := e.Address()
-		name, slots := fmt.Sprintf("%q (%s)", e.Name, e.Device), x.slotsOf(e)
+		name, slots := fmt.Sprintf("%q (%s)", e.Name, e.Device), x.SlotsOf(e)
 		shown := len(slots) > 0
-		working := slices.ContainsFunc(slots, func(s slot) bool { return s.online || s.busy })
-		before := x.problems
+		working := slices.ContainsFunc(slots, func(s slot.Slot) bool { return s.Online || s.Busy })
+		before := x.findings.Problems()
 		switch kind = setup.Kind(strings.ToLower(string(kind))); {
 		case kind == setup.USB && e.File == setup.ListFile:
 			continue
@@ -105,7 +92,7 @@ func (x *examination) checkEntries() {
 		default:
 			x.problem("device-name", fmt.Sprintf("%s in %s is no device that goifd knows", name, e.File), "write serial:PATH, ble:ADDRESS or virtual:FOLDER"+thenRestart)
 		}
-		if !shown && x.problems == before {
+		if !shown && x.findings.Problems() == before {
 			x.notLoaded(name)
 		}
 	}
@@ -140,15 +127,15 @@ func (x *examination) checkBluetooth(name, typed string, shown bool) {
 		x.problem("device-name", fmt.Sprintf("%s: %v", name, err), "mend the entry in "+setup.ConfFolder+thenRestart)
 		return
 	}
-	settings, before := x.settings.For(readers.ACR3901U.Key, "ble:"+address.String()), x.problems
-	ctx, cancel := context.WithTimeout(x.cmd.Context(), 10*time.Second)
+	settings, before := x.settings.For(readers.ACR3901U.Key, "ble:"+address.String()), x.findings.Problems()
+	ctx, cancel := context.WithTimeout(x.ctx, 10*time.Second)
 	defer cancel()
 	if _, err := bluez.CheckAdapter(ctx, settings.Adapter); err != nil {
 		x.problem("bluetooth-off", fmt.Sprintf("%s needs Bluetooth: %v", name, err),
 			"install the package bluez, then run: sudo systemctl enable --now bluetooth; sudo rfkill unblock bluetooth; bluetoothctl power on")
 	}
 	x.checkKey(name, address, settings.KeyFile)
-	if shown && x.problems == before {
+	if shown && x.findings.Problems() == before {
 		x.problem("bluetooth-absent", name+" is not connected", "wake the reader, bring it near and disconnect it from other hosts; the driver keeps trying")
 	}
 }

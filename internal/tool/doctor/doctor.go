@@ -1,0 +1,188 @@
+// Package doctor finds out why a reader does not show or work.
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+
+	"goifd/internal/settings/config"
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/tool/service"
+	"goifd/internal/tool/setup"
+	"goifd/internal/tool/slot"
+	"goifd/internal/tool/survey"
+)
+
+// Finding is one thing that is wrong. Scripts and the manual know it by its ID.
+type Finding struct {
+	ID       string `json:"id"`
+	Severity string `json:"severity"` // "problem", or "note" for what may be intended
+	What     string `json:"what"`
+	Remedy   string `json:"remedy"`
+}
+
+// Findings is the doctor's result.
+type Findings []Finding
+
+// Problems counts those that are more than a note.
+func (all Findings) Problems() (n int) {
+	for _, f := range all {
+		if f.Severity == "problem" {
+			n++
+		}
+	}
+	return n
+}
+
+// examination is one run of the doctor.
+type examination struct {
+	*survey.Survey
+	ctx      context.Context
+	daemon   setup.Daemon
+	settings *config.File
+	findings Findings
+}
+
+func (x *examination) problem(id, what, remedy string) {
+	x.findings = append(x.findings, Finding{id, "problem", what, remedy})
+}
+
+func (x *examination) note(id, what, remedy string) {
+	x.findings = append(x.findings, Finding{id, "note", what, remedy})
+}
+
+const (
+	thenRestart = ", then run: " + service.RestartCommand
+	seeLog      = `"journalctl -u pcscd" has the driver's reason`
+)
+
+// Examine checks pcscd, the driver's files, the settings and each reader. It changes nothing.
+func Examine(ctx context.Context, v *survey.Survey) Findings {
+	x := &examination{Survey: v, ctx: ctx, daemon: v.System.Daemon(), findings: Findings{}}
+	for _, check := range []func(){x.checkFiles, x.checkPCSCD, x.checkSettings, x.checkUSB, x.checkEntries, x.checkAnyReader} {
+		check()
+	}
+	return x.findings
+}
+
+func (x *examination) checkFiles() {
+	const reinstall = `install the goifd package again, or run "sudo make install"`
+	_, missing := x.System.Drivers()
+	if missing != nil {
+		x.problem("bundle-missing", missing.Error(), reinstall+thenRestart)
+	}
+	for _, b := range x.Bundles {
+		if b.Fault != nil && b.Ours() && missing == nil {
+			x.problem("bundle-broken", b.Fault.Error(), "run: sudo goifd sync")
+		} else if b.Fault != nil && !b.Ours() {
+			x.problem("bundle-broken", b.Fault.Error(), "mend the file, or install "+b.Driver+" again"+thenRestart)
+		}
+	}
+	for _, fault := range x.ConfFaults {
+		if errors.Is(fault, fs.ErrPermission) {
+			x.note("not-checked", fault.Error(), "run: sudo goifd doctor")
+		} else {
+			x.problem("reader-conf", "pcscd cannot start: "+fault.Error(), "mend that line, or move the file out of "+setup.ConfFolder+thenRestart)
+		}
+	}
+	if x.ListErr != nil {
+		x.problem("list-broken", x.ListErr.Error(), "mend the file, then run: sudo goifd sync")
+	} else if stale, err := x.System.Stale(); err == nil && len(stale) > 0 {
+		x.problem("out-of-sync", "these do not agree with the list of added readers: "+strings.Join(stale, ", "), "run: sudo goifd sync")
+	}
+}
+
+func (x *examination) checkPCSCD() {
+	_, notFound := exec.LookPath("pcscd")
+	switch {
+	case x.PCSCDErr == nil:
+	case errors.Is(x.PCSCDErr, pcsc.ErrAccessDenied), errors.Is(x.PCSCDErr, pcsc.ErrNoService) && socketIsForbidden():
+		x.problem("pcscd-denied", "pcscd does not let this user in",
+			"use sudo; or allow polkit's org.debian.pcsc-lite.access_pcsc and access_card for this user, and check the mode of "+pcscdSocket)
+	case errors.Is(x.PCSCDErr, slot.ErrStuck):
+		x.problem("pcscd-stuck", x.PCSCDErr.Error(), `see "journalctl -u pcscd" for the reader that it waits for`+thenRestart)
+	case notFound != nil && !x.System.Exists("/usr/sbin/pcscd") && !x.System.Exists("/usr/local/sbin/pcscd"):
+		x.problem("pcscd-stopped", "pcscd is not installed", "install the package pcscd, or pcsc-lite on Fedora")
+	case len(x.ConfFaults) > 0:
+		x.problem("pcscd-stopped", x.PCSCDErr.Error(), "mend reader.conf as above, then run: sudo systemctl restart pcscd.socket")
+	default:
+		x.problem("pcscd-stopped", x.PCSCDErr.Error(), `run "sudo systemctl enable --now pcscd.socket"; if it stops again, "sudo pcscd --foreground --debug" shows why`)
+	}
+}
+
+const pcscdSocket = "/run/pcscd/pcscd.comm"
+
+func socketIsForbidden() bool {
+	f, err := os.OpenFile(pcscdSocket, os.O_WRONLY, 0) // a socket cannot be opened, but its mode is checked first
+	if err == nil {
+		f.Close()
+	}
+	return errors.Is(err, fs.ErrPermission)
+}
+
+func (x *examination) checkSettings() {
+	path := x.daemon.SettingsPath()
+	var err error
+	if x.settings, err = config.LoadFrom(x.daemon.Settings); err != nil {
+		x.settings = &config.File{}
+		if !errors.Is(err, fs.ErrPermission) {
+			x.problem("settings", "goifd opens no reader: "+err.Error(), "mend the file"+thenRestart)
+			return
+		}
+		x.note("not-checked", err.Error(), "run: sudo goifd doctor")
+	}
+	if x.checkAccess(setup.Read, path, "the settings", "run: sudo chmod a+r "+path) {
+		return
+	}
+	if info, err := os.Stat(path); err == nil && x.daemon.PID != 0 && info.ModTime().After(x.daemon.Started) {
+		x.note("settings-newer", path+" has changed since pcscd started", "run: "+service.RestartCommand)
+	}
+	for _, name := range x.settings.Readers() {
+		kind, _ := setup.Reader{Device: name}.Address()
+		if (kind == setup.Serial || kind == setup.Bluetooth || kind == setup.Virtual) && x.ListErr == nil &&
+			!slices.ContainsFunc(x.Configured, func(e setup.Entry) bool { return config.Canonical(e.Device) == name }) {
+			x.note("settings-unused", fmt.Sprintf("the table [reader.%q] in %s fits no reader that is set up", name, path),
+				`spell it as "goifd list" spells the reader's identity, or delete it`)
+		}
+	}
+}
+
+// checkAccess reports whether it found that pcscd cannot use a path.
+func (x *examination) checkAccess(need setup.Access, path, what, remedy string) bool {
+	err := x.daemon.Can(need, path)
+	if errors.Is(err, setup.ErrSandboxed) {
+		remedy = "move it under " + setup.StateFolder + `, or name it in BindPaths= with "sudo systemctl edit pcscd"` + thenRestart
+	}
+	if err != nil {
+		x.problem("permissions", fmt.Sprintf("pcscd cannot use %s (%s): %v", what, path, err), remedy)
+	}
+	return err != nil
+}
+
+// notLoaded is the finding for a reader that pcscd should show and for which no other cause is known.
+func (x *examination) notLoaded(name string) {
+	const oldLimit = 16
+	causes := []string{"bundle-missing", "bundle-broken", "settings", "out-of-sync"}
+	if x.PCSCDErr != nil || slices.ContainsFunc(x.findings, func(f Finding) bool { return slices.Contains(causes, f.ID) }) {
+		return
+	}
+	if len(x.Slots) > oldLimit-3 {
+		x.problem("too-many-slots", fmt.Sprintf("pcscd does not show %s, and has %d slots of the %d that versions before 2.5 allow", name, len(x.Slots), oldLimit),
+			"remove a reader, or upgrade pcscd"+thenRestart)
+		return
+	}
+	x.problem("not-loaded", "pcscd does not show "+name, fmt.Sprintf("run %q; if it still does not show, %s", service.RestartCommand, seeLog))
+}
+
+func (x *examination) checkAnyReader() {
+	if x.findings.Problems() == 0 && len(x.Slots) == 0 {
+		x.problem("no-reader", "no USB reader is attached, and no other reader is set up",
+			`check the cable and look for the reader in "lsusb"; a serial, Bluetooth or virtual reader needs "goifd add"`)
+	}
+}

@@ -1,0 +1,170 @@
+// Package slot asks pcscd about its slots, and finds the one that a user means.
+package slot
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+
+	"goifd/internal/tool/pcsc"
+	"goifd/internal/wire/codes"
+	"goifd/readers"
+)
+
+// How long a slot may take to describe itself. pcscd holds a connection back for as long as another
+// program keeps a transaction open.
+const (
+	idleWait = 5 * time.Second
+	busyWait = 1500 * time.Millisecond
+)
+
+// Slot is what PC/SC calls a reader. The fields after Ours are empty unless goifd drives it.
+type Slot struct {
+	Name   string
+	State  pcsc.State
+	ATR    []byte
+	Busy   bool   // another program has it, so it could not be asked
+	Denied bool   // polkit keeps this user from it, so it could not be asked
+	Node   string // the usbfs file, if the driver tells
+
+	Ours     bool
+	Online   bool           // goifd has a link to it
+	Model    *readers.Model // never nil
+	Role     string
+	Identity string
+}
+
+// HasCard reports whether a card is in, be it mute.
+func (s Slot) HasCard() bool { return s.State.Has(pcsc.StatePresent) }
+
+// InUse reports whether a program is connected to the card.
+func (s Slot) InUse() bool { return s.State&(pcsc.StateInUse|pcsc.StateExclusive) != 0 }
+
+// Unasked reports whether nothing is known of the slot's driver.
+func (s Slot) Unasked() bool { return s.Busy || s.Denied }
+
+// ErrStuck says that pcscd accepts a connection and then says nothing, as it does while a driver
+// hangs in opening a reader.
+var ErrStuck = errors.New("pcscd does not answer")
+
+// Establish is pcsc.Establish, but gives up on a stuck pcscd.
+func Establish() (*pcsc.Context, error) {
+	const patience = 10 * time.Second
+	var ctx *pcsc.Context
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		ctx, err = pcsc.Establish()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return ctx, err
+	case <-time.After(patience):
+		return nil, fmt.Errorf("%w within %v", ErrStuck, patience)
+	}
+}
+
+// All describes every slot that pcscd has.
+func All() ([]Slot, error) {
+	ctx, err := Establish()
+	if err != nil {
+		return nil, err
+	}
+	defer ctx.Release() //nolint:errcheck // nothing to be done about it
+	names, err := ctx.Readers()
+	if err != nil {
+		return nil, err
+	}
+	return Describe(ctx, names)
+}
+
+// Describe asks each of the named slots. It powers no card and sends nothing to one.
+// They take turns, because libpcsclite 1.9 can crash when one thread disconnects during another's call.
+func Describe(ctx *pcsc.Context, names []string) (slots []Slot, err error) {
+	for _, name := range names {
+		state, err := ctx.State(name)
+		if errors.Is(err, pcsc.ErrUnknownReader) {
+			continue // unplugged meanwhile
+		} else if err != nil {
+			return nil, fmt.Errorf("%s: %w", name, err)
+		}
+		s, err := Slot{Name: name, State: state.State, ATR: state.ATR, Model: readers.Unknown}.ask()
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", name, err)
+		}
+		slots = append(slots, s)
+	}
+	return slots, nil
+}
+
+// ask uses a context of its own, and abandons it if the slot is busy. pcscd clears that up when the
+// tool exits, and leaves the card alone.
+func (s Slot) ask() (Slot, error) {
+	ctx, err := pcsc.Establish()
+	if err != nil {
+		return s, err
+	}
+	var reader *pcsc.Card
+	answer := make(chan Slot, 1)
+	go func() {
+		var err error
+		known := s
+		if reader, err = ctx.Connect(s.Name, pcsc.Direct, pcsc.NoProtocol); err == nil {
+			known = s.withAttributes(reader)
+		}
+		known.Busy = errors.Is(err, pcsc.ErrSharingViolation)
+		known.Denied = errors.Is(err, pcsc.ErrAccessDenied)
+		answer <- known
+	}()
+	wait := idleWait
+	if s.InUse() {
+		wait = busyWait
+	}
+	select {
+	case known := <-answer:
+		if reader != nil {
+			_ = reader.Disconnect(pcsc.Leave) // the reader may have gone
+		}
+		return known, ctx.Release()
+	case <-time.After(wait):
+		busy := s
+		busy.Busy = true
+		return busy, nil
+	}
+}
+
+func (s Slot) withAttributes(reader *pcsc.Card) Slot {
+	attribute := func(tag codes.Attribute) string {
+		value, _ := reader.Attribute(tag)
+		return string(value)
+	}
+	const usbChannel = 0x0020
+	id := []byte(attribute(codes.ChannelID))
+	if s.Online = len(id) >= 4; s.Online && binary.NativeEndian.Uint32(id)>>16 == usbChannel {
+		at := binary.NativeEndian.Uint32(id)
+		s.Node = fmt.Sprintf("/dev/bus/usb/%03d/%03d", byte(at>>8), byte(at))
+	}
+	if s.Ours = attribute(codes.Driver) == "goifd"; s.Ours {
+		s.Role, s.Identity = attribute(codes.SlotRole), attribute(codes.Identity)
+		if m := readers.ByKey(attribute(codes.Model)); m != nil {
+			s.Model = m
+		}
+	}
+	return s
+}
+
+// pcscd ends each name with two numbers: one for the reader, one for its slot.
+const numberSuffix = len(" 00")
+
+// BaseName returns the name without those numbers.
+func (s Slot) BaseName() string { return s.Name[:max(0, len(s.Name)-2*numberSuffix)] }
+
+// SameUnit reports whether both slots are in one physical reader.
+func (s Slot) SameUnit(other Slot) bool {
+	if s.Identity != "" && other.Identity != "" {
+		return s.Identity == other.Identity
+	}
+	return s.Name[:max(0, len(s.Name)-numberSuffix)] == other.Name[:max(0, len(other.Name)-numberSuffix)]
+}
