@@ -1,38 +1,9 @@
 package ble
 
-import (
-	"encoding/binary"
+import "goifd/internal/wire/ccidmsg"
 
-	"goifd/ccid"
-)
-
-// CCID's bMessageType (6.1 to 6.3).
-const (
-	ccidSetParameters = 0x61
-	ccidPowerOn       = 0x62
-	ccidPowerOff      = 0x63
-	ccidGetSlotStatus = 0x65
-	ccidEscape        = 0x6B
-	ccidXfrBlock      = 0x6F
-
-	ccidDataBlock   = 0x80
-	ccidSlotStatus  = 0x81
-	ccidParameters  = 0x82
-	ccidEscapeReply = 0x83
-
-	ccidNotifySlotChange = 0x50
-)
-
-// CCID's bStatus, and one value of bError.
-const (
-	iccActive     = 0x00
-	iccInactive   = 0x01
-	iccAbsent     = 0x02
-	commandFailed = 0x40
-	timeExtension = 0x80
-
-	cmdNotSupported = 0x00
-)
+// cmdNotSupported is a value of CCID's bError.
+const cmdNotSupported = 0x00
 
 // The Param of APDU2, which has the values of CCID's wLevelParameter and bChainParameter.
 const (
@@ -51,39 +22,40 @@ type command struct {
 	name      string
 	sent      frameType
 	want      frameType
-	ccidReply byte
+	ccidReply ccidmsg.Type
 	seq       byte
 	part      byte // of a chain
 }
 
 // translate appends the frame's payload to payload. It reports false if no frame fits the message.
 // preferAPDU2 picks the frame for a short APDU, which either kind can carry.
-func translate(message, payload []byte, hasAPDU2, preferAPDU2 bool) (c command, _ []byte, ok bool) {
-	data := message[ccid.HeaderLength:]
-	switch part := message[8]; message[0] {
-	case ccidPowerOn: // the reader picks the voltage
-		c, data = command{name: "power on", sent: powerOn, want: powerOnReply, ccidReply: ccidDataBlock}, nil
-	case ccidPowerOff:
-		c, data = command{name: "power off", sent: powerOff, want: powerOffReply, ccidReply: ccidSlotStatus}, nil
-	case ccidGetSlotStatus:
-		c, data = command{name: "card presence", sent: getPresence, want: presenceReply, ccidReply: ccidSlotStatus}, nil
-	case ccidSetParameters:
-		c = command{name: "set parameters", sent: setParameters, want: parametersReply, ccidReply: ccidParameters}
-		payload = append(payload, message[7])
-	case ccidEscape:
-		c = command{name: "escape", sent: escape, want: escapeReply, ccidReply: ccidEscapeReply}
-	case ccidXfrBlock:
+func translate(message ccidmsg.Message, payload []byte, hasAPDU2, preferAPDU2 bool) (c command, _ []byte, ok bool) {
+	data, whole := message.Data()
+	switch part := byte(message.LevelParameter()); message.Type() {
+	case ccidmsg.IccPowerOn: // the reader picks the voltage
+		c, data = command{name: "power on", sent: powerOn, want: powerOnReply}, nil
+	case ccidmsg.IccPowerOff:
+		c, data = command{name: "power off", sent: powerOff, want: powerOffReply}, nil
+	case ccidmsg.GetSlotStatus:
+		c, data = command{name: "card presence", sent: getPresence, want: presenceReply}, nil
+	case ccidmsg.SetParameters:
+		c = command{name: "set parameters", sent: setParameters, want: parametersReply}
+		payload = append(payload, message.Params()[0]) // bProtocolNum
+	case ccidmsg.Escape:
+		c = command{name: "escape", sent: escape, want: escapeReply}
+	case ccidmsg.XfrBlock:
 		extendedForm := len(data) >= 7 && data[4] == 0 // so the response may be chained
 		if hasAPDU2 && (preferAPDU2 || extendedForm || part != chainWhole) {
-			c = command{name: "APDU", sent: apdu2, want: apdu2Reply, ccidReply: ccidDataBlock, part: part}
+			c = command{name: "APDU", sent: apdu2, want: apdu2Reply, part: part}
 			payload = append(payload, part)
 		} else if part == chainWhole {
-			c = command{name: "APDU", sent: apdu, want: apduReply, ccidReply: ccidDataBlock}
+			c = command{name: "APDU", sent: apdu, want: apduReply}
 		}
 	}
-	if c.seq = message[6]; c.sent == 0 || len(data) > maxPiece {
-		return command{seq: c.seq, ccidReply: ccidSlotStatus}, payload, false
+	if c.sent == 0 || !whole || len(data) > maxPiece {
+		return command{seq: message.Seq(), ccidReply: ccidmsg.SlotStatus}, payload, false
 	}
+	c.seq, c.ccidReply = message.Seq(), message.Type().AnsweredBy()
 	return c, append(payload, data...), true
 }
 
@@ -115,12 +87,6 @@ func follows(sent, got byte) bool {
 		return got == chainMiddle || got == chainLast
 	}
 	return got == chainWhole || got == chainFirst
-}
-
-// appendReply appends the CCID reply to the command.
-func (c command) appendReply(b []byte, status, slotError, param byte, data []byte) []byte {
-	b = binary.LittleEndian.AppendUint32(append(b, c.ccidReply), uint32(len(data)))
-	return append(append(b, 0, c.seq, status, slotError, param), data...)
 }
 
 // split parts a good reply into the last byte of CCID's header, and its data.

@@ -15,6 +15,7 @@ import (
 	"goifd/internal/linux/bluez"
 	"goifd/internal/settings/blekey"
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/ccidmsg"
 	"goifd/readers"
 )
 
@@ -101,14 +102,18 @@ func (d dialer) start(ctx context.Context, r *radio, key blekey.Key) (*ccid.Link
 		return nil, err
 	}
 	answer, err := r.query(s, frame{escape, []byte{0x04, 0x00}}, escapeReply)
-	if _, refused := errors.AsType[errorCode](err); err != nil && !refused {
+	tally := &tally{address: d.address, log: d.log, began: time.Now()}
+	if code, refused := errors.AsType[errorCode](err); err != nil && (!refused || code.endsSession()) {
+		tally.note(err)
 		return nil, fmt.Errorf("reading the firmware version: %w", err)
 	}
 	version := printable(answer[min(2, len(answer)):])
 	hasAPDU2 := firmwareNumber(version) >= firstWithAPDU2
 	d.log.Infof("authenticated; firmware %q, extended APDUs: %t", version, hasAPDU2)
+	t := newTransport(r, s, hasAPDU2 && d.settings.Level != readers.LevelShortAPDU, d.log)
+	t.tally = tally
 	return &ccid.Link{
-		Transport:  newTransport(r, s, hasAPDU2 && d.settings.Level != readers.LevelShortAPDU, d.log),
+		Transport:  t,
 		Descriptor: descriptor(hasAPDU2),
 		Model:      readers.ACR3901U,
 		Events:     true,
@@ -142,7 +147,7 @@ func descriptor(extended bool) ccid.Descriptor {
 	d := ccid.Descriptor{
 		VoltageSupport: 7, Protocols: 3,
 		DefaultClock: 4800, MaximumClock: 4800, DataRate: 12903, MaxDataRate: 600000,
-		MaxIFSD: 247, Features: 0x000200BA, MaxCCIDMessageLength: ccid.HeaderLength + maxPiece, MaxCCIDBusySlots: 1,
+		MaxIFSD: 247, Features: 0x000200BA, MaxCCIDMessageLength: ccidmsg.HeaderLength + maxPiece, MaxCCIDBusySlots: 1,
 	}
 	if extended {
 		d.Features = 0x000400BA

@@ -227,7 +227,7 @@ func FuzzReplies(f *testing.F) {
 		for reply := range bytes.SplitSeq(replies, []byte("|")) {
 			ok := true
 			if tr.phase == idle {
-				tr.command, _, ok = translate(wire.Append(nil, kind, 0, 7, [3]byte{0, part}, nil), nil, true, false)
+				tr.command, _, ok = translate([]byte(wire.Append(nil, kind, 0, 7, [3]byte{0, part}, nil)), nil, true, false)
 				tr.phase = awaiting
 			}
 			if !ok || len(reply) == 0 || len(reply) > maxFrame {

@@ -68,6 +68,9 @@ func (h *handshake) tryKey() error {
 		return nil
 	case err == nil && answer.kind == readerProof:
 		h.log.Errorf("the device failed to prove that it has the master key")
+	case errors.Is(err, lowBattery): // the key was not judged
+		h.warn(h.record.Withdraw())
+		return fmt.Errorf("trying the master key: %w; charge the reader", err)
 	case h.isRefusal(err):
 		h.log.Errorf("trying the master key: %v", err)
 	case err == nil:
@@ -82,7 +85,7 @@ func (h *handshake) tryKey() error {
 // isRefusal reports whether err is a verdict on the key, and not a fault of the link.
 func (h *handshake) isRefusal(err error) bool {
 	if code, ok := errors.AsType[errorCode](err); ok {
-		return code != badChecksum && code != badLength && code != lowBattery
+		return code != badChecksum && code != badLength
 	}
 	// The manual does not say how a wrong key is refused. Silence on a live link may be the way.
 	return errors.Is(err, ccid.ErrTimeout) && !h.record.Worked(h.key)
@@ -104,6 +107,12 @@ func (h *handshake) findSession() (*session, error) {
 		}
 		h.log.Debugf("session key not confirmed (host's half first: %t): %v", hostHalfFirst, err)
 		h.warn(h.record.SetHostHalfFirst(!first))
+		if errors.Is(err, authFailed) {
+			h.warn(h.record.Reject())
+			if barred := h.record.Check(h.key, time.Now()); barred != nil {
+				return nil, barred
+			}
+		}
 	}
 	return nil, fmt.Errorf("the reader accepted the master key, but neither form of the session key: %w", err)
 }

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"goifd/ccid"
+	"goifd/internal/linux/bluez"
 	"goifd/internal/linux/fdwait"
 )
 
@@ -49,7 +50,7 @@ const (
 
 var (
 	errLinkLost = errors.New("the Bluetooth link was lost")
-	errAsleep   = errors.New("the reader went to sleep")
+	errAsleep   = bluez.Away("the reader went to sleep")
 	errCut      = errors.New("the rest of the reader's frame never came")
 )
 

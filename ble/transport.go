@@ -8,6 +8,7 @@ import (
 
 	"goifd/ccid"
 	"goifd/internal/base/logging"
+	"goifd/internal/wire/ccidmsg"
 )
 
 // maxRepeats bounds the copies of a reply that Send clears away.
@@ -41,23 +42,24 @@ const (
 type transport struct {
 	radio    *radio
 	session  *session
+	tally    *tally // nil counts nothing
 	hasAPDU2 bool
 	log      logging.Logger
 
 	err       error // once set, it stays
 	phase     phase
 	command   command
-	early     bool      // the frame now arriving began before the command was sent
-	doubted   bool      // a piece of this response may have been a repeat
-	confirmBy time.Time // the end of confirming
-	last      frame     // the latest final reply
-	icc       byte      // bmICCStatus, as last heard
+	early     bool              // the frame now arriving began before the command was sent
+	doubted   bool              // a piece of this response may have been a repeat
+	confirmBy time.Time         // the end of confirming
+	last      frame             // the latest final reply
+	icc       ccidmsg.ICCStatus // as last heard
 
 	payload, message []byte
 }
 
 func newTransport(r *radio, s *session, hasAPDU2 bool, log logging.Logger) *transport {
-	return &transport{radio: r, session: s, hasAPDU2: hasAPDU2, log: log, icc: iccAbsent}
+	return &transport{radio: r, session: s, hasAPDU2: hasAPDU2, log: log, icc: ccidmsg.ICCAbsent}
 }
 
 func (t *transport) Send(message []byte) error {
@@ -67,12 +69,13 @@ func (t *transport) Send(message []byte) error {
 	return t.err
 }
 
-func (t *transport) send(message []byte) error {
-	if len(message) < ccid.HeaderLength {
+func (t *transport) send(b []byte) error {
+	message, ok := ccidmsg.Parse(b)
+	if !ok {
 		return fmt.Errorf("a CCID message of %d bytes has no header", len(message))
 	}
-	if t.phase == awaiting && t.command.sent == getPresence && message[0] == ccidGetSlotStatus {
-		t.command.seq = message[6] // the answer that is due serves as well
+	if t.phase == awaiting && t.command.sent == getPresence && message.Type() == ccidmsg.GetSlotStatus {
+		t.command.seq = message.Seq() // the answer that is due serves as well
 		return nil
 	}
 	if t.phase != idle {
@@ -81,7 +84,6 @@ func (t *transport) send(message []byte) error {
 	if err := t.clearRepeats(); err != nil {
 		return err
 	}
-	var ok bool
 	if t.command, t.payload, ok = translate(message, t.payload[:0], t.hasAPDU2, t.last.kind == apduReply); !ok {
 		t.phase = unsendable
 		return nil
@@ -119,7 +121,7 @@ func (t *transport) Receive(deadline time.Time) ([]byte, error) {
 func (t *transport) receive(deadline time.Time) ([]byte, error) {
 	if t.phase == unsendable {
 		t.phase = idle
-		return t.reply(commandFailed, cmdNotSupported, 0, nil), nil
+		return t.reply(ccidmsg.Failed, cmdNotSupported, 0, nil), nil
 	}
 	for {
 		limit, overdue := deadline, ccid.ErrTimeout
@@ -148,12 +150,12 @@ func (t *transport) receive(deadline time.Time) ([]byte, error) {
 func (t *transport) slotChange(notification []byte) []byte {
 	switch string(notification) {
 	case cardIn:
-		t.icc = iccInactive
+		t.icc = ccidmsg.ICCInactive
 	case cardOut:
-		t.icc = iccAbsent
+		t.icc = ccidmsg.ICCAbsent
 	default:
 		// It may be encrypted. A state that differs, with no change, makes the Reader ask.
-		if t.message = append(t.message[:0], ccidNotifySlotChange, 0); t.icc == iccAbsent {
+		if t.message = append(t.message[:0], byte(ccidmsg.NotifySlotChange), 0); t.icc == ccidmsg.ICCAbsent {
 			t.message[1] = 1
 		}
 		return t.message
@@ -175,9 +177,10 @@ func (t *transport) take(outer frame) ([]byte, error) {
 	code, failed := f.failure()
 	switch {
 	case failed && code.endsSession():
+		t.tally.note(code)
 		return nil, code
 	case phase == awaiting && f.kind == moreTime && len(f.payload) == 2:
-		return t.reply(timeExtension, f.payload[1], 0, nil), nil
+		return t.reply(ccidmsg.TimeExtension, f.payload[1], 0, nil), nil
 	case phase == awaiting && t.command.answeredBy(f):
 		return t.answered(f, repeat)
 	case phase == confirming && f.kind == presenceReply && len(f.payload) == 1:
@@ -225,11 +228,11 @@ func (t *transport) remember(f frame) {
 func (t *transport) noteCard(f frame) {
 	switch {
 	case f.kind == powerOnReply, f.kind == apduReply, f.kind == apdu2Reply:
-		t.icc = iccActive
-	case f.kind == powerOffReply && t.icc == iccActive:
-		t.icc = iccInactive
+		t.icc = ccidmsg.ICCActive
+	case f.kind == powerOffReply && t.icc == ccidmsg.ICCActive:
+		t.icc = ccidmsg.ICCInactive
 	case f.kind == presenceReply && f.payload[0] >= 1 && f.payload[0] <= 3: // 0 is "unknown"
-		t.icc = [...]byte{1: iccAbsent, 2: iccInactive, 3: iccActive}[f.payload[0]]
+		t.icc = [...]ccidmsg.ICCStatus{1: ccidmsg.ICCAbsent, 2: ccidmsg.ICCInactive, 3: ccidmsg.ICCActive}[f.payload[0]]
 	}
 }
 
@@ -239,18 +242,19 @@ func (t *transport) finish() []byte {
 	code, failed := t.last.failure()
 	if !failed {
 		param, data := split(t.last)
-		return t.reply(0, 0, param, data)
+		return t.reply(ccidmsg.Succeeded, 0, param, data)
 	}
 	report := t.log.Errorf
-	if code == cardFailure && (t.icc == iccAbsent || t.command.sent == setParameters) {
+	if code == cardFailure && (t.icc == ccidmsg.ICCAbsent || t.command.sent == setParameters) {
 		report = t.log.Infof // as happens every day: a card was pulled, or is a memory card
 	}
 	report("%s: %v", t.command.name, code)
-	return t.reply(commandFailed, code.slotError(), 0, nil)
+	return t.reply(ccidmsg.Failed, code.slotError(), 0, nil)
 }
 
-func (t *transport) reply(status, slotError, param byte, data []byte) []byte {
-	t.message = t.command.appendReply(t.message[:0], status|t.icc, slotError, param, data)
+func (t *transport) reply(status ccidmsg.CommandStatus, slotError, param byte, data []byte) []byte {
+	header := ccidmsg.Reply{Type: t.command.ccidReply, Seq: t.command.seq, ICC: t.icc, Status: status, SlotError: slotError, Param: param}
+	t.message = header.Append(t.message[:0], data)
 	return t.message
 }
 
@@ -277,6 +281,7 @@ func (t *transport) Battery() (byte, error) {
 func (t *transport) Wake() { t.radio.wake() }
 
 func (t *transport) Close() error {
+	t.tally.linkEnded()
 	t.radio.close()
 	return nil
 }

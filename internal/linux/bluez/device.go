@@ -20,9 +20,17 @@ const (
 var ErrNoCharacteristic = errors.New("the device has no such characteristic")
 
 var (
-	errAbsent = errors.New("the reader is not in reach: it is off, asleep, too far away or connected to another host")
+	errAbsent = Away("the reader is not in reach: it is off, asleep, too far away or connected to another host")
 	errInUse  = errors.New("another program or reader.conf entry is using the reader")
 )
+
+// Away is the error for a device that sleeps or is out of reach.
+type Away string
+
+func (a Away) Error() string { return string(a) }
+
+// Routine tells the driver's log that this is no fault.
+func (Away) Routine() bool { return true }
 
 // Device is a connected peripheral. Its characteristics are named by the start of their UUIDs.
 type Device struct {

@@ -19,6 +19,7 @@ const (
 	unknownCommand = 0x04
 	cardError      = 0x05
 	authRequired   = 0x06
+	lowBattery     = 0x07
 	authFailed     = 0x08
 	tooManyTries   = 0x09
 )
@@ -113,6 +114,8 @@ func (l *link) take(frame []byte, master [16]byte) wire.Message {
 		l.session, l.challenge = nil, make([]byte, 16)
 		_, _ = rand.Read(l.challenge)
 		l.sendClear(0x20, encrypt(master[:], l.challenge)...)
+	case frame[0] == 0x71 && l.battery == 0:
+		l.sendClear(linkError, lowBattery)
 	case frame[0] == 0x71 && len(frame) == 36 && l.challenge != nil:
 		l.judge(master[:], frame[3:35])
 	case frame[0] != 0x72 || l.session == nil:
@@ -152,6 +155,8 @@ func (l *link) react(reaction Reaction, code byte) {
 		l.sendClear(linkError, code)
 	case SendError:
 		l.sendClear(linkError, code)
+	case FailAuthentication:
+		l.sendClear(linkError, authFailed)
 	case HangUp:
 		l.hangUp()
 	}
@@ -166,6 +171,10 @@ func (l *link) unwrap(sealed []byte) wire.Message {
 		return nil
 	}
 	l.heard = append(l.heard, inner[0])
+	if inner[0] == l.rejected {
+		l.sendSealed(linkError, authFailed)
+		return nil
+	}
 	return l.toDevice(inner[0], inner[3:end-1])
 }
 

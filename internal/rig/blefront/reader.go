@@ -42,7 +42,8 @@ const (
 	SendError Reaction = iota
 	StaySilent
 	HangUp
-	EndSession // send an error, and require a new authentication
+	EndSession         // send an error, and require a new authentication
+	FailAuthentication // send error 08h
 )
 
 // Options choose among the behaviours that a real reader may have.
@@ -81,6 +82,7 @@ type Reader struct {
 	link      *link
 	tamper    Tamper
 	hangUpAt  byte
+	rejected  byte
 	onHangUp  func()
 	asleep    bool
 	battery   byte
@@ -154,7 +156,7 @@ func (r *Reader) notify(characteristic string, value []byte) {
 // Pieces cuts a frame into notifications.
 func Pieces(frame []byte) [][]byte { return slices.Collect(slices.Chunk(frame, pieceSize)) }
 
-// SetBattery changes the battery level and announces it.
+// SetBattery changes the battery level and announces it. At 0, the reader judges no key.
 func (r *Reader) SetBattery(level byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -174,6 +176,13 @@ func (r *Reader) HangUpInsteadOf(kind byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.hangUpAt = kind
+}
+
+// Reject answers every encrypted command of one type with error 08h; 0 ends that.
+func (r *Reader) Reject(kind byte) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.rejected = kind
 }
 
 // OnHangUp names what ends the radio link, in place of closing the sockets. It must not wait.

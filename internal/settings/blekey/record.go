@@ -30,14 +30,13 @@ const (
 const (
 	// maxTries since the last success, with all keys together, leaves the last of the reader's six.
 	maxTries = 5
-	// maxUnanswered is for a key that has never worked: a reader may refuse by dropping the link.
+	// maxUnanswered holds even for a key that has worked: another host may have changed it, and a
+	// reader may refuse by silence or by dropping the link.
 	maxUnanswered = 2
+	// maxRejections leaves room for one wrong guess at the session key, and one mishap.
+	maxRejections = 3
 	formatVersion = 1
 )
-
-// pauses holds the wait after so many unanswered tries of a key that has worked before. Such a key
-// is most likely still right, so its tries are spread out to outlast a spell of bad reception.
-var pauses = [maxTries]time.Duration{2: time.Minute, 3: 10 * time.Minute, 4: time.Hour}
 
 // Record is what one reader has said to the keys tried on it. It lives in a file, so that it
 // outlasts the process. Deleting the file forgets everything.
@@ -53,6 +52,7 @@ type state struct {
 	Accepted      string `json:"accepted,omitempty"`
 	Tries         []try  `json:"tries,omitempty"` // since the last success
 	HostHalfFirst bool   `json:"host_half_first,omitempty"`
+	Rejections    int    `json:"rejections,omitempty"` // errors 08h since the last sound link
 }
 
 type try struct {
@@ -78,7 +78,7 @@ func ReadRecord(address string) (*Record, error) {
 	if err != nil {
 		return nil, fmt.Errorf("no key is tried, because the record of tries cannot be read: %w", err)
 	}
-	if json.Unmarshal([]byte(content), &r.state) != nil || r.state.Version != formatVersion || r.state.Salt == "" {
+	if json.Unmarshal([]byte(content), &r.state) != nil || r.state.Version != formatVersion || r.state.Salt == "" || r.state.Rejections < 0 {
 		return nil, fmt.Errorf("no key is tried, because the record of tries is damaged; if the key is right, delete %s", r.path)
 	}
 	return r, nil
@@ -93,25 +93,21 @@ func (r *Record) fingerprint(key Key) string {
 // Worked reports whether key is the one that the reader last accepted.
 func (r *Record) Worked(key Key) bool { return r.state.Accepted == r.fingerprint(key) }
 
-// Check returns nil if key may be tried now, and otherwise why not and what to do.
-func (r *Record) Check(key Key, now time.Time) error {
+// Check returns nil if key may be tried, and otherwise why not and what to do. Time lifts no bar.
+func (r *Record) Check(key Key, _ time.Time) error {
 	mark := r.fingerprint(key)
 	own := slices.DeleteFunc(slices.Clone(r.state.Tries), func(t try) bool { return t.Key != mark })
-	switch {
+	switch failures := len(r.state.Tries) + r.state.Rejections; {
 	case slices.ContainsFunc(own, func(t try) bool { return t.Refused }):
 		return r.barred("the reader refused the master key, or did not prove that it has it. This key is not tried again")
-	case len(r.state.Tries) >= maxTries:
+	case r.state.Rejections >= maxRejections:
+		return fmt.Errorf("the reader answered %d encrypted commands with error 08h (authentication failed), which may count towards locking it for good. "+
+			"It is not dialled again; to try once more, delete %s", r.state.Rejections, r.path)
+	case failures >= maxTries:
 		return fmt.Errorf("%d tries of a master key have failed in a row, and the sixth may lock the reader for good. "+
-			"No key is tried; once you are sure of the key, delete %s", len(r.state.Tries), r.path)
-	case !r.Worked(key) && len(own) >= maxUnanswered:
-		return r.barred("the link broke each time that the master key was sent, which may be a refusal. This key is not tried again")
-	case len(own) == 0:
-		return nil
-	}
-	// A clock that was set back ends the pause: the count bounds the tries anyway.
-	if waited := now.Sub(own[len(own)-1].Time); waited >= 0 && waited < pauses[len(own)] {
-		return fmt.Errorf("the link broke %d times while the master key was checked; the next try comes after %v, or when %s is deleted",
-			len(own), pauses[len(own)], r.path)
+			"No key is tried; once you are sure of the key, delete %s", failures, r.path)
+	case len(own) >= maxUnanswered:
+		return r.barred("the master key drew no answer twice in a row, which may be a refusal. This key is not tried again")
 	}
 	return nil
 }
@@ -137,7 +133,7 @@ func unwritable(err error) error {
 }
 
 // Begin puts a try of key on the disk. Only if it returns nil may the key be sent. The try counts as
-// unanswered until Accept or Refuse.
+// unanswered until Accept, Refuse or Withdraw.
 func (r *Record) Begin(key Key, now time.Time) error {
 	if err := r.Check(key, now); err != nil {
 		return err
@@ -158,6 +154,28 @@ func (r *Record) Refuse() error {
 // Accept ends the try that Begin recorded, and clears all tries.
 func (r *Record) Accept() error {
 	r.state.Accepted, r.state.Tries = r.state.Tries[len(r.state.Tries)-1].Key, nil
+	return r.save()
+}
+
+// Withdraw forgets the try that Begin recorded, for a reader that said that it did not judge the key.
+func (r *Record) Withdraw() error {
+	r.state.Tries = r.state.Tries[:len(r.state.Tries)-1]
+	return r.save()
+}
+
+// Reject counts an error 08h to an encrypted command. Accept does not clear these, since each
+// redial starts with a success.
+func (r *Record) Reject() error {
+	r.state.Rejections++
+	return r.save()
+}
+
+// ClearRejections is for a link that has proved sound.
+func (r *Record) ClearRejections() error {
+	if r.state.Rejections == 0 {
+		return nil
+	}
+	r.state.Rejections = 0
 	return r.save()
 }
 

@@ -1,6 +1,7 @@
 package blekey
 
 import (
+	"errors"
 	"flag"
 	"os"
 	"strings"
@@ -44,25 +45,37 @@ func TestARefusedKeyStaysBarredUntilAnotherWorks(t *testing.T) {
 	testutil.Must(t, attempt(t, sample, noon, nil))
 }
 
-func TestUnansweredTriesOfAKeyThatWorkedAreSpreadOut(t *testing.T) {
+func TestAKeyThatWorkedGetsTwoUnansweredTries(t *testing.T) {
 	t.Setenv(FolderVariable, t.TempDir())
 	testutil.Must(t, attempt(t, sample, noon, (*Record).Accept))
-	now := noon
-	for _, pause := range []time.Duration{0, 0, time.Minute, 10 * time.Minute, time.Hour} {
-		if now = now.Add(pause); pause > 0 {
-			expectError(t, attempt(t, sample, now.Add(-time.Second), nil), "the next try comes after "+pause.String())
-		}
-		testutil.Must(t, attempt(t, sample, now, nil))
+	testutil.Must(t, attempt(t, sample, noon, nil))
+	testutil.Must(t, attempt(t, sample, noon, (*Record).Withdraw))
+	testutil.Must(t, attempt(t, sample, noon, nil))
+	for _, now := range []time.Time{noon, noon.AddDate(1, 0, 0), time.Unix(0, 0)} {
+		expectError(t, attempt(t, sample, now, nil), "delete "+RecordPath(address))
 	}
-	expectError(t, attempt(t, sample, now.AddDate(1, 0, 0), nil), "delete "+RecordPath(address))
 }
 
-func TestAClockThatWentBackDoesNotProlongAPause(t *testing.T) {
+func TestRejectionsAndTriesShareTheLimit(t *testing.T) {
 	t.Setenv(FolderVariable, t.TempDir())
-	testutil.Must(t, attempt(t, sample, noon, (*Record).Accept))
-	testutil.Must(t, attempt(t, sample, noon, nil))
-	testutil.Must(t, attempt(t, sample, noon, nil))
-	testutil.Must(t, attempt(t, sample, time.Unix(0, 0), nil))
+	for range 2 {
+		testutil.Must(t, attempt(t, sample, noon, func(r *Record) error { return errors.Join(r.Accept(), r.Reject()) }))
+	}
+	for i := range byte(3) {
+		testutil.Must(t, attempt(t, Key{i}, noon, (*Record).Refuse))
+	}
+	expectError(t, attempt(t, sample, noon, nil), "5 tries")
+}
+
+func TestAReaderThatWantsPairingIsLeftAloneForAMinute(t *testing.T) {
+	t.Setenv(FolderVariable, t.TempDir())
+	for _, wants := range []bool{false, true, true, false} {
+		testutil.Must(t, SetWantsPairing(address, wants))
+		if now := time.Now(); WantsPairing(address) != wants || AwaitsPairing(address, now) != wants ||
+			AwaitsPairing(address, now.Add(2*time.Minute)) || AwaitsPairing(address, now.Add(-time.Hour)) {
+			t.Errorf("wrong after it was set to %t", wants)
+		}
+	}
 }
 
 func TestNoHistoryReachesTheSixthFailure(t *testing.T) {
@@ -116,6 +129,25 @@ func TestARecordOfVersion1IsUnderstood(t *testing.T) {
 	if expectError(t, r.Check(Factory(), noon), "refused the master key"); !r.HostHalfFirst() {
 		t.Error("the order of the session key is lost")
 	}
+}
+
+// The first release wrote this file: the factory key worked and then drew no answer, and Key{1} was refused.
+func TestARecordOfTheFirstReleaseOpensWhole(t *testing.T) {
+	t.Setenv(FolderVariable, t.TempDir())
+	stored, err := os.ReadFile("testdata/first-release.json")
+	testutil.Must(t, err)
+	r, err := read(t, string(stored))
+	testutil.Must(t, err)
+	testutil.Must(t, r.Check(Factory(), noon))
+	if expectError(t, r.Check(Key{1}, noon), "refused the master key"); !r.Worked(Factory()) || !r.HostHalfFirst() {
+		t.Errorf("read as %+v", r.state)
+	}
+	testutil.Must(t, r.save())
+	if saved, err := os.ReadFile(RecordPath(address)); err != nil || string(saved) != string(stored) {
+		t.Errorf("written back as %s, %v", saved, err)
+	}
+	testutil.Must(t, attempt(t, Factory(), noon, nil))
+	expectError(t, attempt(t, Factory(), noon, nil), "no answer twice")
 }
 
 func TestADamagedRecordBarsEveryKey(t *testing.T) {
