@@ -29,6 +29,7 @@ type Options struct {
 	Args    []string // such as "--info": by default only errors are logged
 	Env     []string // NAME=VALUE
 	Wrapper []string // a command that execs pcscd, such as Unprivileged
+	Program []string // runs in place of this machine's pcscd, and outside the sandbox
 	Daemon  bool     // let pcscd fork; its log then goes to syslog and is lost
 
 	// Installed uses the machine's own drivers, reader.conf.d and settings in place of the first
@@ -74,7 +75,8 @@ func Prepare(t testing.TB, o Options) *Daemon {
 	}
 	t.Cleanup(func() {
 		if d.pid != 0 && !d.Running() {
-			t.Error("pcscd ended by itself")
+			_ = d.cmd.Wait() // the status is in ProcessState
+			t.Errorf("pcscd ended by itself: %v", d.cmd.ProcessState)
 		}
 		d.Stop(t, syscall.SIGKILL)
 		if t.Failed() {
@@ -100,7 +102,15 @@ func (d *Daemon) Start(t testing.TB) {
 	if serving() {
 		t.Fatal("another pcscd of this test binary is still running")
 	}
-	argv := slices.Concat(d.options.Wrapper, []string{"pcscd"}, polkitFlag(), d.options.Args)
+	admit(t, d.options.Readers)
+	if sandboxed && slices.Equal(d.options.Wrapper, Unprivileged) {
+		d.options.Wrapper = nil // the sandbox does as much, and needs capabilities to change user
+	}
+	program := d.options.Program
+	if program == nil {
+		program = slices.Concat(Sandbox(), []string{"pcscd"}, polkitFlag())
+	}
+	argv := slices.Concat(d.options.Wrapper, program, d.options.Args)
 	if !d.options.Daemon {
 		argv = append(argv, "--foreground")
 	}

@@ -21,10 +21,13 @@ const rootVariable = "GOIFD_RIG_ROOT"
 // Main is the body of a TestMain. It builds the driver and the tool, and starts the test binary
 // again in namespaces of its own, with the tool first on PATH.
 func Main(m *testing.M) {
+	log.SetFlags(0)
 	if Isolated() {
+		if err := enterSandbox(); err != nil {
+			log.Fatal(err)
+		}
 		os.Exit(m.Run())
 	}
-	log.SetFlags(0)
 	env, err := Build()
 	if err != nil {
 		log.Fatal(err)

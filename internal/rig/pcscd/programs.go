@@ -36,6 +36,14 @@ func Run(t testing.TB, program string, args ...string) string {
 	return out
 }
 
+// Make runs make in a folder, with no limit on its time: it may have to install or compile much.
+func Make(t testing.TB, folder string, args ...string) {
+	t.Helper()
+	if out, err := exec.CommandContext(t.Context(), "flock", append([]string{folder, "make", "-s", "-C", folder}, args...)...).CombinedOutput(); err != nil {
+		t.Fatalf("make %q: %v\n%s", args, err, out)
+	}
+}
+
 // Scriptor sends APDUs, written in hex, with scriptor and returns its replies in the form "6A 82".
 func Scriptor(t testing.TB, reader string, commands ...string) []string {
 	t.Helper()
