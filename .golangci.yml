@@ -1,7 +1,7 @@
 version: "2"
 run:
   tests: true
-  build-tags: [vm, bench]
+  build-tags: [vm, bench, arm_packages]
 linters:
   default: standard
   enable: [errorlint, unconvert, wastedassign]

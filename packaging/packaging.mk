@@ -7,6 +7,8 @@ DIST ?= dist
 PACKAGE_VERSION ?= $(subst -,+,$(VERSION))
 
 SHARE = $(DESTDIR)$(PREFIX)/share
+# Installed as they lie here, so that their links hold.
+MANUAL = $(wildcard *.md LICENSE docs/*.md examples/*.rules examples/*/*.*)
 SERIAL_RULES = $(DESTDIR)$(UDEV_RULES_DIR)/92-goifd-serial.rules
 DROP_IN = $(DESTDIR)$(SYSTEMD_UNIT_DIR)/pcscd.service.d/goifd.conf
 SETTINGS = $(DESTDIR)/etc/goifd.toml
@@ -16,14 +18,11 @@ INSTALLED_TOOL = PCSCLITE_HP_DROPDIR='$(DRIVERS_DIR)' '$(PREFIX)/bin/goifd'
 .NOTPARALLEL:
 
 install-extra:
-	build/goifd man >build/goifd.1
-	for shell in bash zsh fish; do build/goifd completion $$shell >build/goifd.$$shell || exit; done
-	install -D -m 644 build/goifd.1 '$(SHARE)/man/man1/goifd.1'
-	install -D -m 644 build/goifd.bash '$(SHARE)/bash-completion/completions/goifd'
-	install -D -m 644 build/goifd.zsh '$(DESTDIR)$(ZSH_DIR)/_goifd'
-	install -D -m 644 build/goifd.fish '$(SHARE)/fish/vendor_completions.d/goifd.fish'
-	install -D -m 644 -t '$(SHARE)/doc/goifd' $(wildcard README.md docs/*.md)
-	install -D -m 644 -t '$(SHARE)/doc/goifd/examples' examples/python/*.py examples/go/*.go
+	install -D -m 644 $(OUT)/goifd.1 '$(SHARE)/man/man1/goifd.1'
+	install -D -m 644 $(OUT)/goifd.bash '$(SHARE)/bash-completion/completions/goifd'
+	install -D -m 644 $(OUT)/goifd.zsh '$(DESTDIR)$(ZSH_DIR)/_goifd'
+	install -D -m 644 $(OUT)/goifd.fish '$(SHARE)/fish/vendor_completions.d/goifd.fish'
+	for file in $(MANUAL); do install -D -m 644 $$file '$(SHARE)/doc/goifd/'$$file || exit; done
 	install -D -m 644 packaging/92-goifd-serial.rules '$(SERIAL_RULES)'
 	install -D -m 644 packaging/pcscd-goifd.conf '$(DROP_IN)'
 	[ -e '$(SETTINGS)' ] || install -D -m 644 packaging/goifd.toml '$(SETTINGS)'
@@ -46,9 +45,9 @@ endif
 
 # Each package has its family's folders, whichever family builds it.
 deb: LAYOUT = DRIVERS_DIR=/usr/lib/pcsc/drivers ZSH_DIR=/usr/share/zsh/vendor-completions
-rpm: LAYOUT = DRIVERS_DIR=/usr/lib$(filter 64,$(shell getconf LONG_BIT))/pcsc/drivers
+rpm: LAYOUT = DRIVERS_DIR=/usr/lib$(if $(ARCH),$(findstring 64,$(ARCH)),$(filter 64,$(shell getconf LONG_BIT)))/pcsc/drivers
 deb rpm:
 	scripts/need-go-tool github.com/goreleaser/nfpm/v2/cmd/nfpm v2.45.2
-	rm -rf build/package-$@
-	$(MAKE) install DESTDIR=build/package-$@ PREFIX=/usr $(LAYOUT)
-	packaging/pack $@ '$(PACKAGE_VERSION)' '$(DIST)' '$(GO_BIN)/nfpm'
+	rm -rf $(OUT)/package-$@
+	$(MAKE) install DESTDIR=$(OUT)/package-$@ PREFIX=/usr $(LAYOUT)
+	$(FOR_TARGET) packaging/pack $@ '$(PACKAGE_VERSION)' $(OUT)/package-$@ '$(DIST)' '$(GO_BIN)/nfpm'
