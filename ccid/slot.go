@@ -3,9 +3,7 @@ package ccid
 import (
 	"errors"
 	"fmt"
-	"time"
 
-	"goifd/internal/settings/config"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -34,6 +32,7 @@ type Slot struct {
 	descriptor  Descriptor // mended, and with the table's overrides
 	level       readers.Level
 	levelReason string
+	keypad      keypad
 
 	// Guarded by channel.busy.
 	learned cardLessons
@@ -51,10 +50,12 @@ type cardLessons struct {
 
 // session is the state of a card from one reset to the next.
 type session struct {
-	active bool
-	atr    iso7816.ATR
+	active      bool
+	atr         iso7816.ATR
+	contactless bool // the ATR is one that a reader makes up for a contactless card
 
 	negotiated bool
+	implied    bool // an APDU brought the protocol about, and no client has asked for it
 	protocol   iso7816.Protocol
 	rate       iso7816.Rate
 	t1         iso7816.BlockProtocol
@@ -80,6 +81,7 @@ func newSlot(ch *channel) (*Slot, error) {
 	if has, needs := r.link.Position.BCDDevice, ch.traits.MinBCDDevice; ch.index == 0 && has < needs {
 		r.log.Errorf("firmware %x.%02x is known to be faulty; update it to %x.%02x or later", has>>8, has&0xFF, needs>>8, needs&0xFF)
 	}
+	s.startKeypad()
 	return s, nil
 }
 
@@ -105,29 +107,51 @@ func (s *Slot) CarriesExtendedAPDUs() bool {
 // Transmit carries one APDU to the card, once, and returns the length of its response. The protocol
 // counts only if none has been set since the last reset; Raw stands for the card's own choice.
 func (s *Slot) Transmit(p Protocol, apdu, response []byte) (int, error) {
-	return s.run(p, func() (int, error) {
-		switch {
-		case len(apdu) == 0:
-			return 0, fmt.Errorf("%w: it is empty", iso7816.ErrMalformed)
-		case s.takesAPDUs():
-			return s.transmitAPDU(apdu, response)
-		case s.session.protocol == iso7816.T1:
-			return s.session.t1.Transmit(apdu, response)
+	forReader := len(apdu) > 0 && apdu[0] == readerClass
+	return s.run(func() (int, error) {
+		if !forReader || !s.takesAPDUs() {
+			if err := s.ensureProtocol(p); err != nil {
+				return 0, err
+			}
 		}
-		return s.transmitT0(apdu, response)
+		n, err := s.transmit(apdu, response)
+		if err == nil && n == 1 && s.isWholeReply(apdu, response[0]) {
+			return deliver(response, []byte{response[0], 0x90, 0x00})
+		}
+		return n, err
 	})
 }
 
+func (s *Slot) transmit(apdu, response []byte) (int, error) {
+	s.line.restart()
+	switch {
+	case len(apdu) == 0:
+		return 0, fmt.Errorf("%w: it is empty", iso7816.ErrMalformed)
+	case s.takesAPDUs():
+		return s.transmitAPDU(apdu, response)
+	case s.session.protocol == iso7816.T1:
+		return s.session.t1.Transmit(apdu, response)
+	}
+	return s.transmitT0(apdu, response)
+}
+
+// isWholeReply reports whether one byte can be all of the reply. An ACR122U answers some of its own
+// commands so, and a DESFire card its native ones. Half a status word must not pass for a success.
+func (s *Slot) isWholeReply(apdu []byte, reply byte) bool {
+	if len(apdu) > 1 && apdu[0] == readerClass && apdu[1] == 0x00 {
+		return true
+	}
+	return !isSW1(reply) && (apdu[0] == readerClass || s.session.contactless || s.traits.Role == readers.Contactless)
+}
+
+func isSW1(b byte) bool { return b&0xF0 == 0x60 || b&0xF0 == 0x90 }
+
 // run takes a turn for a command that ends in a status word.
-func (s *Slot) run(p Protocol, command func() (int, error)) (int, error) {
+func (s *Slot) run(command func() (int, error)) (int, error) {
 	if err := s.begin(); err != nil {
 		return 0, err
 	}
 	defer s.end()
-	if err := s.ensureProtocol(p); err != nil {
-		return 0, err
-	}
-	s.line.restart()
 	n, err := command()
 	switch {
 	case err != nil:
@@ -137,27 +161,4 @@ func (s *Slot) run(p Protocol, command func() (int, error)) (int, error) {
 		return 0, fmt.Errorf("%w: a response of %d bytes has no status word", errBadReply, n)
 	}
 	return n, nil
-}
-
-// patience returns the silence limit for a step that may rightly take as long as need.
-func (s *Slot) patience(need time.Duration) time.Duration {
-	settings := &s.reader.settings
-	if settings.Timeout < config.Default().Timeout {
-		return settings.Timeout
-	}
-	return max(settings.Timeout, min(need, settings.MaxCommandTime))
-}
-
-// cardPatience returns the silence limit for a card that has asked for wtx waiting times, or none.
-func (s *Slot) cardPatience(wtx byte) time.Duration {
-	const margin = 2 * time.Second // lets the reader report the card's silence first
-	if !s.session.negotiated {
-		return s.reader.settings.Timeout
-	}
-	wait := s.session.atr.WaitingTime(s.session.protocol, int(s.descriptor.DefaultClock))
-	need := wait*time.Duration(max(wtx, 1)) + margin
-	if s.session.protocol == iso7816.T1 {
-		need += s.traits.ExtraTime
-	}
-	return s.patience(need)
 }

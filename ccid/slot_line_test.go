@@ -132,3 +132,16 @@ func TestChainsAreFollowedAndChecked(t *testing.T) {
 	s.apduFails("01", errBadReply, "6F 00 00 00 01 > 00 00 01 01", next+"00 00 03")
 	s.apduFails("01", io.ErrShortBuffer, "6F 00 00 00 01 > 00 00 01 "+strings.Repeat("00", 599), next+"00 00 02 90 00")
 }
+
+func TestOneByteIsAWholeReplyOnlyFromTheReaderOrAContactlessCard(t *testing.T) {
+	s := openScripted(t, scriptSetup{features: extendedNegotiates}).insert(plainT1)
+	s.apduFails("00 B0 00 00 01", errBadReply, "6F 00 00 00 00 B0 00 00 01 > 00 00 00 6A")
+	s.apduFails("FF 00 50 00 00", errBadReply, "6F 00 00 00 FF 00 50 00 00 > 00 00 00")
+	s.apduFails("FF D6 00 00 01 AA", errBadReply, "6F 00 00 00 FF D6 00 00 01 AA > 00 00 00 63")
+	s.apdu("FF 00 51 9F 00", "9F 90 00", "6F 00 00 00 FF 00 51 9F 00 > 00 00 00 9F")
+	s.insert("3B 81 80 01 80 80").apdu("5A 01 00 00", "A0 90 00", "6F 00 00 00 5A 01 00 00 > 00 00 00 A0")
+	s.play(io.ErrShortBuffer, []string{"6F 00 00 00 60 > 00 00 00 AF"}, func() error {
+		_, err := s.Transmit(T1, []byte{0x60}, make([]byte, 2))
+		return err
+	})
+}

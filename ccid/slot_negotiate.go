@@ -33,16 +33,35 @@ func (s *Slot) SetProtocol(p Protocol) error {
 	if !s.canRun(want) {
 		return fmt.Errorf("%w %v", ErrProtocol, want)
 	}
-	if !s.session.negotiated {
-		if err := s.negotiate(want); err != nil {
-			return err
-		}
+	if err := s.moveTo(want); err != nil {
+		return err
 	}
+	s.session.implied = false
 	// T=1 can serve a client that expects T=0, but T=0 would surprise one with 61xx and 6Cxx.
 	if want == iso7816.T1 && s.session.protocol != want {
 		return fmt.Errorf("%w %v: the card stays at %v", ErrProtocol, want, s.session.protocol)
 	}
 	return nil
+}
+
+// moveTo negotiates, unless a client has settled the protocol since the last reset.
+func (s *Slot) moveTo(want iso7816.Protocol) error {
+	switch {
+	case !s.session.negotiated, s.takesAPDUs() && s.readerNegotiates():
+		return s.negotiate(want)
+	case s.session.implied && want == iso7816.T1 && s.session.protocol != want && !s.readerNegotiates() && s.propose(want).Protocol == want:
+		// Only a client in direct mode has used the card, and PPS must come straight after a reset.
+		if err := s.coldReset(); err != nil {
+			return err
+		}
+		return s.negotiate(want)
+	}
+	return nil
+}
+
+// readerNegotiates reports whether the host has no say in the card's protocol and rate.
+func (s *Slot) readerNegotiates() bool {
+	return s.descriptor.Features.has(featureAutoNegotiation) || s.takesAPDUs() && s.traits.Role == readers.Contactless
 }
 
 func (s *Slot) checkActive() error {
@@ -68,7 +87,9 @@ func (s *Slot) ensureProtocol(p Protocol) error {
 	}
 	for _, choice := range [...]iso7816.Protocol{iso7816.Protocol(p), s.session.atr.InitialProtocol(), iso7816.T1, iso7816.T0} {
 		if s.canRun(choice) {
-			return s.negotiate(choice)
+			err := s.negotiate(choice)
+			s.session.implied = true
+			return err
 		}
 	}
 	if s.takesAPDUs() {
@@ -91,7 +112,7 @@ func (s *Slot) canRun(p iso7816.Protocol) bool {
 
 // negotiate asks for less after each failure, down to what the card runs with no PPS.
 func (s *Slot) negotiate(want iso7816.Protocol) error {
-	if s.descriptor.Features.has(featureAutoNegotiation) || s.takesAPDUs() && s.traits.Role == readers.Contactless {
+	if s.readerNegotiates() {
 		return s.adoptReadersChoice(want)
 	}
 	var err error
@@ -120,11 +141,11 @@ func (s *Slot) recoverFrom(proposal iso7816.PPS, cause error) (done bool, err er
 	switch {
 	case untouched && !tooFast && s.descriptor.Features.has(featureAutoPPS):
 		return true, s.adoptReadersChoice(proposal.Protocol)
-	case atr.Specific && faster && (tooFast || !untouched):
+	case atr.Specific && !s.reaches(proposal.Rate) && !s.takesAPDUs() && !s.descriptor.Features.has(featureAutoConfiguration):
 		err = fmt.Errorf("%w: the card runs only at Fi/Di %02X: %w", ErrNegotiation, byte(atr.Rate), cause)
 	case !s.needsPPS(proposal):
-		done = true // the reader's defaults may do, as they do for memory cards
-	case tooFast:
+		done = true // the reader may have them from the ATR, and its defaults do for memory cards
+	case tooFast && !s.traits.KeepsTA1:
 		s.learned.maxRate = s.justBelow(proposal.Rate)
 	case faster:
 		s.learned.maxRate = defaultRateOnly
@@ -206,7 +227,7 @@ func (s *Slot) slowDownAfter(err error) {
 	code, _ := failureCode(err)
 	garbled := code == procedureByteConflict || code == xfrParityError || code == xfrOverrun || errors.Is(err, iso7816.ErrGaveUp)
 	limit := s.justBelow(s.session.rate)
-	if garbled && !errors.Is(err, ErrNoCard) && limit > s.bitsPerSecond(iso7816.DefaultRate) && limit != s.learned.maxRate {
+	if garbled && !s.traits.KeepsTA1 && !errors.Is(err, ErrNoCard) && limit > s.bitsPerSecond(iso7816.DefaultRate) && limit != s.learned.maxRate {
 		s.learned.maxRate = limit
 		s.reader.log.Errorf("slot %d: the line fails at %d bit/s; the card will run slower after its next reset (see the setting max_rate)",
 			s.index, s.bitsPerSecond(s.session.rate))

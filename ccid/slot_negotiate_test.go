@@ -38,9 +38,28 @@ func TestParametersComeFromTheATR(t *testing.T) {
 	s.insert("3B 80").connect(T0, nil, defaultT0Line)
 }
 
-func TestNoParametersAreSentThatTheReaderHasAlready(t *testing.T) {
-	openScripted(t, scriptSetup{features: shortAutoPPS}).insert(plainT1).connect(T1, nil)
-	openScripted(t, scriptSetup{features: shortAutoPPS &^ featureAutoConfiguration}).insert(plainT1).connect(T1, nil, defaultT1Line)
+func TestParametersAreSentEvenIfTheReaderShouldKnowThem(t *testing.T) {
+	s := openScripted(t, scriptSetup{features: shortAutoPPS})
+	s.insert(plainT1).connect(T1, nil, defaultT1Line)
+	s.insert(plainT0).connect(T0, nil, defaultT0Line)
+}
+
+func TestTheFirstOpenPGPCardGetsTimeToMakeAKey(t *testing.T) {
+	s := openScripted(t, scriptSetup{features: tpduAutoPPS}).insert("3B FA 13 00 FF 81 31 80 45 00 31 C1 73 C0 01 00 00 90 00 B1")
+	s.connect(T1, nil, "61 01 00 00 13 10 FF 75 00 80 00 > 00 00 01")
+}
+
+func TestAReadersOwnCommandLeavesTheProtocolOpen(t *testing.T) {
+	s := openScripted(t, scriptSetup{features: shortAutoPPS}).insert(dualCard)
+	s.apdu("FF 00 50 00 00", "FF 90 00", "6F 00 00 00 FF 00 50 00 00 > 00 00 00 FF")
+	s.connect(T1, nil, defaultT1Line)
+}
+
+func TestAProtocolThatAClientSetIsKept(t *testing.T) {
+	s := openScripted(t, scriptSetup{features: shortAutoPPS}).insert(dualCard)
+	s.apdu("80 30 00 00", "90 00", defaultT0Line, "6F 00 00 00 80 30 00 00 > 00 00 00 90 00")
+	s.connect(T0, nil)
+	s.connect(T1, ErrProtocol)
 }
 
 func TestACardMayDeclineTheRate(t *testing.T) {
@@ -82,7 +101,14 @@ func TestTheSAMSlotOfTheACR1281UKeepsTheCardsRate(t *testing.T) {
 	s := openScripted(t, scriptSetup{features: extendedAutoPPS})
 	s.traits = readers.ACR1281U.Traits(readers.Position{Slot: 2})
 	s.descriptor.MaxDataRate = 125000
-	s.insert("3B 10 18").connect(T0, nil, "61 00 00 00 18 00 00 0A 00 > 00 00 00")
+	const parameters = "61 00 00 00 18 00 00 0A 00 > "
+	s.insert("3B 10 18").connect(T0, nil, parameters+"00 00 00")
+	s.lines = []string{"6F 00 00 00 80 30 00 00 > 40 FD 00"}
+	if _, err := s.Transmit(T0, []byte{0x80, 0x30, 0, 0}, nil); err == nil {
+		t.Error("a parity error went unseen")
+	}
+	s.insert("3B 10 18").connect(T0, nil, parameters+"00 00 00")
+	s.insert("3B 10 18").connect(T0, nil, parameters+"40 0A 00", defaultT0Line)
 }
 
 func TestACardThatDiesOnPPSRunsAtTheDefaultRateUntilItLeaves(t *testing.T) {

@@ -17,25 +17,14 @@ func (s *Slot) hostSendsPPS(p iso7816.PPS) bool {
 	return s.needsPPS(p) && !s.descriptor.Features.has(featureAutoPPS)
 }
 
-// needsParameters is false only where the reader surely has them already.
-func (s *Slot) needsParameters(p iso7816.PPS) bool {
-	atr := &s.session.atr
-	if atr.IsMemoryCard() { // some readers refuse the command then, or go mute
-		return false
-	}
-	noChoice := len(atr.Protocols) == 1 && atr.Rate == iso7816.DefaultRate && !s.needsPPS(p)
-	return !noChoice || !s.takesAPDUs() || !s.descriptor.Features.has(featureAutoConfiguration)
-}
-
 // agree puts one proposal to the card and the reader.
 func (s *Slot) agree(p iso7816.PPS) (err error) {
-	needsParameters := s.needsParameters(p)
 	if s.hostSendsPPS(p) {
 		if p.Rate, err = s.exchangePPS(p); err != nil {
 			return err
 		}
 	}
-	if needsParameters {
+	if !s.session.atr.IsMemoryCard() { // some readers refuse the command then, or go mute
 		if err := s.setParameters(p); err != nil {
 			return err
 		}

@@ -40,23 +40,6 @@ const (
 
 const defaultMessages = 0xFF // as bNumberMessage
 
-// PINPad describes a slot's keypad.
-type PINPad struct {
-	Verifies, Modifies   bool
-	MinDigits, MaxDigits byte // both 0 if unknown
-	ValidationConditions byte
-}
-
-// PINPad returns what the slot's keypad can do. Most slots have none.
-func (s *Slot) PINPad() PINPad {
-	quirks, support := &s.traits.PINPad, s.descriptor.PINSupport
-	pad := PINPad{support&pinVerify != 0, support&pinModify != 0, quirks.MinDigits, quirks.MaxDigits, validateByAny}
-	if quirks.OKKeyOnly {
-		pad.ValidationConditions = validateByOKKey
-	}
-	return pad
-}
-
 // EnterPIN runs a PIN entry and returns the length of the card's response. If the user cancels or
 // takes too long, the response is 64 01 or 64 00. An entry that makes no sense is not sent, and the
 // error wraps iso7816.ErrMalformed.
@@ -67,30 +50,25 @@ func (s *Slot) EnterPIN(entry *PINEntry, response []byte) (int, error) {
 	if err := entry.check(); err != nil {
 		return 0, fmt.Errorf("%w: PIN entry: %w", iso7816.ErrMalformed, err)
 	}
-	data := entry.encode(&s.traits.PINPad)
+	data := entry.encode(&s.keypad)
 	defer clear(data)
 	if limit := s.descriptor.maxData(); len(data) > limit {
 		return 0, fmt.Errorf("%w: the PIN entry has %d bytes; the reader takes %d", iso7816.ErrMalformed, len(data), limit)
 	}
-	return s.run(Raw, func() (int, error) {
+	return s.run(func() (int, error) {
+		if err := s.ensureProtocol(Raw); err != nil {
+			return 0, err
+		}
 		if err := s.prepareKeypad(entry); err != nil {
 			return 0, err
 		}
+		s.line.restart()
 		n, err := s.secure(entry, data, response)
 		if status, ok := errors.AsType[keypadStatus](err); ok {
 			return deliver(response, status[:])
 		}
 		return n, err
 	})
-}
-
-func (s *Slot) prepareKeypad(entry *PINEntry) error {
-	before := s.traits.PINPad.BeforeBareVerify
-	if before == nil || entry.Modify || len(entry.APDU) > 4 || entry.PINBlockString != 0 {
-		return nil
-	}
-	_, err := s.exchange(command{kind: escape, data: before, timeout: statusTimeout})
-	return err
 }
 
 // secure sends the encoded entry, and carries on with the card's protocol as the level demands.
@@ -131,14 +109,21 @@ func (l *keypadLine) ExchangeCharacters(header []byte, expect int) ([]byte, erro
 	return answer.data, keypadError(err)
 }
 
-// keypadStatus is the status word of PC/SC part 10 for an entry that sent nothing to the card.
+// keypadStatus is a status word that the keypad gives in place of the card's block.
 type keypadStatus [2]byte
 
 func (k keypadStatus) Error() string { return fmt.Sprintf("the PIN pad answered % X", k[:]) }
-func (k keypadStatus) Unwrap() error { return iso7816.ErrNotEntered }
+
+// Unwrap leaves T=1 in doubt after a success or a warning, which the keypad may have from the card.
+func (k keypadStatus) Unwrap() error {
+	if k[0] <= 0x63 || k[0] >= 0x90 {
+		return nil
+	}
+	return iso7816.ErrNotEntered
+}
 
 // isKeypadStatus tells the keypad's own verdict from a T=1 block, which is longer.
-func isKeypadStatus(b []byte) bool { return len(b) == 2 && (b[0] == 0x64 || b[0] == 0x6B) }
+func isKeypadStatus(b []byte) bool { return len(b) == 2 && isSW1(b[0]) }
 
 func keypadError(err error) error {
 	switch code, _ := failureCode(err); {
@@ -189,17 +174,20 @@ func (e *PINEntry) check() error {
 }
 
 // encode returns the data of a Secure message, with a blank bTeoPrologue.
-func (e *PINEntry) encode(quirks *readers.PINPad) []byte {
-	validation := e.EntryValidationCondition
-	if validation == 0 || validation > validateByAny || quirks.OKKeyOnly {
+func (e *PINEntry) encode(quirks *keypad) []byte {
+	validation := e.EntryValidationCondition & quirks.validations
+	if validation == 0 || e.EntryValidationCondition > validateByAny {
 		validation = validateByOKKey // a value out of range crashes some keypads
 	}
 	messages, indexes := e.messages(quirks)
 	b := []byte{0, e.TimeOut, e.FormatString, e.PINBlockString, e.PINLengthFormat}
-	if e.Modify {
+	switch {
+	case e.Modify:
 		b[0] = 1 // bPINOperation
 		b = append(b, e.InsertionOffsetOld, e.InsertionOffsetNew, e.MaxDigits, e.MinDigits, e.ConfirmPIN)
-	} else {
+	case quirks.SwapsDigits:
+		b = append(b, e.MinDigits, e.MaxDigits)
+	default:
 		b = append(b, e.MaxDigits, e.MinDigits)
 	}
 	b = binary.LittleEndian.AppendUint16(append(b, validation, messages), e.LangID)
@@ -207,12 +195,14 @@ func (e *PINEntry) encode(quirks *readers.PINPad) []byte {
 }
 
 // messages returns bNumberMessage and how many indexes follow it.
-func (e *PINEntry) messages(quirks *readers.PINPad) (count byte, indexes int) {
+func (e *PINEntry) messages(quirks *keypad) (count byte, indexes int) {
 	switch count = e.NumberMessage; {
 	case e.Modify && quirks.FixesModifyMessages:
 		count = quirks.ModifyMessages
 	case !e.Modify && quirks.OneVerifyMessage:
 		count = 1
+	case !e.Modify && quirks.InKeyboard:
+		count = 0
 	case count == 0 && quirks.DefaultForNoMessage:
 		count = defaultMessages
 	}

@@ -56,9 +56,9 @@ func TestPINEntryKeepsT1InStep(t *testing.T) {
 
 func TestALongPINEntryLengthensTheSilenceLimit(t *testing.T) {
 	s, entry := openScripted(t, scriptSetup{features: extendedNegotiates}).insert(plainT0), verifyEntry()
-	entry.TimeOut = 200
-	s.enter(entry, "90 00", "69 00 00 00 00 C8 82 02 00 08 04 02 01 09 04 05 00 00 00 "+verifyAPDU+" > 00 00 00 90 00")
-	if s.silence != 210*time.Second {
+	entry.TimeOut = 250
+	s.enter(entry, "90 00", "69 00 00 00 00 FA 82 02 00 08 04 02 01 09 04 05 00 00 00 "+verifyAPDU+" > 00 00 00 90 00")
+	if s.silence != 260*time.Second {
 		t.Errorf("the limit is %v", s.silence)
 	}
 }
@@ -73,12 +73,11 @@ func TestMessagesAndValidationSuitTheKeypad(t *testing.T) {
 		{0, 0, true, 7, 0, "07 00 09 04 05"},
 		{0, 0, true, 0, 2, "02 02 09 04 05 06"},
 		{0, 0, true, 8, 3, "02 03 09 04 05 06 07"},
-		{0x08E6, 0x3478, false, 7, 0, "02 01 09 04 05"},
-		{0x08E6, 0x3478, true, 2, 2, "02 02 09 04 05 06 07"},
 		{0x04E6, 0xE003, true, 2, 2, "02 00 09 04 05 06 07"},
 		{0x046A, 0x003E, true, 2, 2, "02 00 09 04 05 06 07"},
 		{0x046A, 0x0010, true, 2, 0, "02 03 09 04 05 06 07"},
 		{0x046A, 0x00A1, false, 2, 0, "02 FF 09 04 05"},
+		{0x413C, 0x2101, false, 2, 0xFF, "02 00 09 04 05"},
 	} {
 		entry, head := verifyEntry(), "00 1E 82 02 00 08 04 "
 		entry.EntryValidationCondition, entry.NumberMessage = c.validation, c.count

@@ -43,7 +43,7 @@ func (s *Slot) PowerOn() ([]byte, error) {
 
 func (s *Slot) powerOn() ([]byte, error) {
 	if card := s.card(); card != s.learned.card {
-		s.learned = cardLessons{card: card}
+		s.learned, s.session = cardLessons{card: card}, session{}
 	}
 	atr, err := s.activate()
 	if err == nil && s.specificModeOutOfReach() {
@@ -59,6 +59,11 @@ func (s *Slot) activate() (atr []byte, err error) {
 		atr, err = s.tryEachClass()
 		if !unanswered(err) || s.traits.Role == readers.SAM || round == powerOnRounds || time.Since(began) > retryWindow {
 			return atr, err
+		}
+		if round == powerOnRounds-1 { // the reader may hold the card active and not say so
+			if err := s.deactivate(); err != nil {
+				return nil, err
+			}
 		}
 		s.pause(time.Duration(round) * roundPause)
 	}
@@ -107,9 +112,26 @@ func (s *Slot) tryEachClass() ([]byte, error) {
 	return nil, firstErr
 }
 
-// reset sends one power-on, which is a warm reset if the card is active.
+// reset powers the card on, which is a warm reset if it is active. Some readers refuse that, and
+// get a cold one.
 func (s *Slot) reset(class iso7816.Classes) ([]byte, error) {
+	wasActive := s.session.active
 	s.session = session{}
+	answer, err := s.askATR(class)
+	if unanswered(err) && (wasActive || answer.icc == iccActive) {
+		if err = s.deactivate(); err == nil {
+			answer, err = s.askATR(class)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	raw := slices.Clone(answer.data)
+	s.session = session{active: true, atr: s.parseATR(raw), contactless: s.takesAPDUs() && isContactlessATR(raw)}
+	return raw, nil
+}
+
+func (s *Slot) askATR(class iso7816.Classes) (reply, error) {
 	powerOn := command{kind: iccPowerOn, params: [3]byte{byte(bits.Len8(byte(class)))}, timeout: powerOnTimeout}
 	answer, err := s.exchange(powerOn)
 	if code, _ := failureCode(err); code == notEMV && s.traits.EMVMode {
@@ -117,20 +139,30 @@ func (s *Slot) reset(class iso7816.Classes) ([]byte, error) {
 			answer, err = s.exchange(powerOn)
 		}
 	}
-	if err != nil {
-		return nil, err
+	if err == nil && (len(answer.data) < 2 || len(answer.data) > iso7816.MaxATR) {
+		err = fmt.Errorf("%w, but %d bytes", errNoATR, len(answer.data))
 	}
-	if len(answer.data) < 2 || len(answer.data) > iso7816.MaxATR {
-		return nil, fmt.Errorf("%w, but %d bytes", errNoATR, len(answer.data))
-	}
-	raw := slices.Clone(answer.data)
+	return answer, err
+}
+
+// openPGP1 is the ATR of the first OpenPGP card, which takes longer over a key than its BWI of 4 allows.
+const openPGP1 = "\x3B\xFA\x13\x00\xFF\x81\x31\x80\x45\x00\x31\xC1\x73\xC0\x01\x00\x00\x90\x00\xB1"
+
+func (s *Slot) parseATR(raw []byte) iso7816.ATR {
 	atr, err := iso7816.ParseATR(raw)
 	if err != nil {
 		s.reader.log.Infof("slot %d: ATR % X: %v; assuming the default parameters", s.index, raw, err)
-		atr = iso7816.DefaultATR()
+		return iso7816.DefaultATR()
 	}
-	s.session.active, s.session.atr = true, atr
-	return raw, nil
+	if string(raw) == openPGP1 {
+		atr.BWI = 7
+	}
+	return atr
+}
+
+// isContactlessATR knows the ATRs of PC/SC part 3, which start 3B 8n 80 01.
+func isContactlessATR(raw []byte) bool {
+	return len(raw) > 4 && raw[0] == 0x3B && raw[1]&0xF0 == 0x80 && raw[2] == 0x80 && raw[3] == 0x01
 }
 
 // PowerOff deactivates the card, if there is one.

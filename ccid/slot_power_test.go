@@ -1,7 +1,6 @@
 package ccid
 
 import (
-	"slices"
 	"strings"
 	"testing"
 
@@ -42,13 +41,13 @@ func TestVoltageFollowsTheReaderAndTheCardsClasses(t *testing.T) {
 
 func TestPowerOnIsRetriedBriefly(t *testing.T) {
 	s := openScripted(t, scriptSetup{features: shortAutoPPS})
-	s.powerUp(nil, muteAt0, "62 00 00 00 > 00 00 00", s.powerOnLine(plainT0))
+	s.powerUp(nil, muteAt0, "62 00 00 00 > 00 00 00", powerOffLine, s.powerOnLine(plainT0))
 	s.powerUp(ErrNoCard, "62 00 00 00 > 42 FE 00")
 }
 
 func TestAMuteCardMayBeAMemoryCard(t *testing.T) {
 	s := openScripted(t, scriptSetup{features: shortAutoPPS})
-	s.lines = slices.Repeat([]string{muteAt0}, powerOnRounds) // a stalled test machine may see fewer
+	s.lines = []string{muteAt0, muteAt0, muteAt0, powerOffLine, muteAt0} // a stalled test machine may see fewer
 	if _, err := s.PowerOn(); err == nil || !strings.Contains(err.Error(), "a memory card that this reader cannot drive") {
 		t.Errorf("got %v", err)
 	}
@@ -82,4 +81,13 @@ func TestASpecificModeOutOfReachGetsAWarmResetAndNoPPS(t *testing.T) {
 	s.connect(T1, ErrNegotiation, "61 01 00 00 96 10 FF 46 00 FE 00 > 40 0A 00")
 
 	openScripted(t, scriptSetup{features: tpduHostPPS}).insert(cold).connect(T1, nil, "61 01 00 00 96 10 FF 46 00 FE 00 > 00 00 01")
+}
+
+func TestARefusedWarmResetBecomesAColdOneAtTheSameVoltage(t *testing.T) {
+	const at3V = "62 02 00 00 > 00 00 00 3B 00"
+	s := openScripted(t, scriptSetup{features: tpduHostPPS})
+	s.powerUp(nil, "62 01 00 00 > 40 FB 00", powerOffLine, muteAt5V, powerOffLine, at3V) // an earlier program left it active
+	for _, refusal := range []string{"40 00 00", "40 07 00", "41 FE 00", "00 00 00"} {
+		s.powerUp(nil, "62 02 00 00 > "+refusal, powerOffLine, at3V)
+	}
 }

@@ -31,6 +31,7 @@ type scriptSetup struct {
 	id       readers.ID
 	release  uint16
 	slot     int
+	opening  []string // the script of Open
 	change   func(*Descriptor, *config.Settings)
 }
 
@@ -54,7 +55,7 @@ func plainDescriptor(features Features) Descriptor {
 
 func openScripted(t *testing.T, setup scriptSetup) *scriptedSlot {
 	t.Helper()
-	s, settings := &scriptedSlot{t: t}, config.Default()
+	s, settings := &scriptedSlot{t: t, lines: setup.opening}, config.Default()
 	link := &Link{
 		Transport: scriptTransport{s}, Descriptor: plainDescriptor(setup.features), Events: true,
 		Model: readers.ByID(setup.id, ""), Position: readers.Position{BCDDevice: setup.release},
@@ -64,8 +65,8 @@ func openScripted(t *testing.T, setup scriptSetup) *scriptedSlot {
 		setup.change(&link.Descriptor, &settings)
 	}
 	r, err := Open(t.Context(), link, Options{Settings: settings, Log: s.log.Logger()})
-	if err != nil {
-		t.Fatal(err)
+	if err != nil || len(s.lines) > 0 {
+		t.Fatalf("opening: %v, with %q to come", err, s.lines)
 	}
 	t.Cleanup(r.Close)
 	s.Slot = r.Slots()[setup.slot]

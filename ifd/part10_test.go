@@ -88,7 +88,7 @@ func TestFeaturesAndPropertiesOfAPINPad(t *testing.T) {
 	profile := profileAt(readers.LevelTPDU)
 	profile.ID, profile.BCDDevice = readers.ID{Vendor: 0x08E6, Product: 0x3478}, 0x0100
 	profile.Interfaces[0].Descriptor.LCDLayout = 0x0210
-	runStrict(t, profile, generic.Options{AllMsgIndexes: true}, usbdev.Options{}, func(r strictRig) {
+	runStrict(t, profile, generic.Options{AllMsgIndexes: true, TakesPrompts: true}, usbdev.Options{}, func(r strictRig) {
 		const properties = "01021002 020102 030100 04021000 05020200 060104 070108 090102 0A0400000100 0B02E608 0C027834"
 		r.open()
 		r.controls(codes.FeatureList, "", "060442330006 070442330007 0A044233000A 120442330012 130442000DAC")

@@ -13,7 +13,6 @@ import (
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/usbdev"
 	wire "goifd/internal/wire/fwmsg"
-	"goifd/readers"
 	"goifd/virtual"
 )
 
@@ -175,25 +174,6 @@ func TestAReplyCutAtAPacketsEndFailsSoon(t *testing.T) {
 		})
 		r.works(r.contact)
 	})
-}
-
-func TestOnlyAnOldACR122UMayAnswerWithALaggingSeq(t *testing.T) {
-	for _, c := range []struct {
-		bcdDevice uint16
-		size      int
-		accepted  bool
-	}{{0x0204, 60, true}, {0x0204, 10, false}, {0x0214, 60, false}} {
-		profile := virtual.ACR3901U()
-		profile.ID, profile.BCDDevice = readers.ID{Vendor: 0x072F, Product: 0x2200}, c.bcdDevice
-		run(t, overUSB, profile, usbdev.Options{}, func(r *rig) {
-			r.start()
-			r.faults.Script(onAPDU(fault.Fault{Kind: fault.WrongSeq}))
-			_, err := r.send(r.contact, append([]byte{0x80, 0xD2, 0, 0, byte(c.size)}, make([]byte, c.size)...))
-			if (err == nil) != c.accepted {
-				r.Errorf("%+v: %v", c, err)
-			}
-		})
-	}
 }
 
 func TestAnAPDUAllocatesNothing(t *testing.T) {

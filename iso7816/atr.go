@@ -68,7 +68,7 @@ type ATR struct {
 
 // DefaultATR returns the parameters of a card that sends no interface byte.
 func DefaultATR() ATR {
-	return ATR{Protocols: []Protocol{T0}, Rate: DefaultRate, WI: 10, IFSC: defaultIFS, BWI: 4, CWI: 13}
+	return ATR{Protocols: []Protocol{T0}, Rate: DefaultRate, WI: defaultWI, IFSC: defaultIFS, BWI: 4, CWI: 13}
 }
 
 // ParseATR decodes an ATR. It fails only where the parameters cannot be known; see ATR.Flaw.

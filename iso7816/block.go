@@ -66,7 +66,7 @@ func (e edc) of(b []byte) uint16 {
 	if !e.crc {
 		return uint16(lrc.Sum(b))
 	}
-	// The polynomial of ISO/IEC 13239, not complemented, as other hosts send it.
+	// The polynomial of ISO/IEC 13239, not complemented, as libccid sends it and cards were seen to take it.
 	sum := uint16(0xFFFF)
 	for _, v := range b {
 		sum ^= uint16(v)

@@ -1,6 +1,9 @@
 package iso7816
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // Rate is Fi and Di, coded as in TA1 and PPS1.
 type Rate byte
@@ -8,7 +11,10 @@ type Rate byte
 // DefaultRate is F = 372 and D = 1.
 const DefaultRate Rate = 0x11
 
-const defaultIFS = 32
+const (
+	defaultIFS = 32
+	defaultWI  = 10
+)
 
 // F returns the clock rate conversion integer, or 0 for a reserved code.
 func (r Rate) F() int {
@@ -36,7 +42,7 @@ func (a *ATR) WaitingTime(p Protocol, clock int) time.Duration {
 	if f == 0 {
 		f = DefaultRate.F()
 	}
-	cycles := int64(a.WI) * 960 * int64(f)
+	cycles := int64(cmp.Or(a.WI, defaultWI)) * 960 * int64(f)
 	if p == T1 {
 		const maxBWI = 9 // higher values are reserved
 		cycles = 11*int64(f) + (960*372)<<min(a.BWI, maxBWI)

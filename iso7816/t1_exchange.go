@@ -11,6 +11,7 @@ type t1Exchange struct {
 	command   []byte // what follows piece
 	piece     block  // the last I-block sent; it has no inf if a PIN pad made it
 	receiving bool   // the card has acknowledged the whole command
+	aborted   bool   // the card has aborted a chain, and may still answer
 	response  []byte
 	n         int
 	done      bool
@@ -50,12 +51,14 @@ func (x *t1Exchange) run(raw []byte, lineErr error) (int, error) {
 
 // answer returns the block that follows the card's.
 func (x *t1Exchange) answer(b block, fault pcb) (block, error) {
-	chaining := x.piece.pcb&iMore != 0
+	chaining := x.piece.pcb&iMore != 0 && !x.aborted
 	switch {
 	case fault != 0:
 		return x.askAgain(fault), nil
 	case b.pcb.isI() && !chaining && b.pcb.sequence() == x.nr:
 		return x.accept(b)
+	case b.pcb.isR() && x.aborted: // it hands back the right to send, with no answer
+		return block{}, errAborted
 	case b.pcb.isR() && len(b.inf) == 0 && !x.receiving && b.pcb.sequence() == x.ns:
 		if x.piece.inf == nil {
 			return block{}, errPINAgain
@@ -74,7 +77,9 @@ func (x *t1Exchange) answer(b block, fault pcb) (block, error) {
 		x.faults++
 		return block{sIFS | sResponse, b.inf}, nil
 	case b.pcb == sAbort && len(b.inf) == 0:
-		return block{}, errAborted
+		x.aborted, x.n = true, 0 // rule 9: what the chain has carried is void
+		x.faults++
+		return block{pcb: sAbort | sResponse}, nil
 	}
 	return x.askAgain(rOtherError), nil
 }
@@ -108,8 +113,6 @@ func (x *t1Exchange) giveUp(cause error) error {
 	case x.done:
 		x.outOfStep = false
 		return cause
-	case errors.Is(cause, errAborted):
-		_, _, err = x.judge(x.send(block{pcb: sAbort | sResponse}, 0))
 	case errors.Is(cause, ErrOverflow):
 		_, _, err = x.judge(x.send(block{pcb: sAbort}, 0))
 	}

@@ -76,6 +76,13 @@ func TestT1Scenarios(t *testing.T) {
 		}},
 		{"reader's reply lost", "01", 0, io.EOF, []string{"00 01 > reply lost", "C0 > E0", afresh}},
 		{"the card aborts", "01 02 03", 0, errAborted, []string{"20 01 02 > C2", "E2 > 90", "C0 > E0", afresh}},
+		{"the card aborts our chain and answers", "01 02 03", 0, nil, []string{"20 01 02 > C2", "E2 > 00 61 02", second}},
+		{"the card aborts its chain and answers", "01", 0, nil, []string{"00 01 > 20 AA", "90 > C2", "E2 > 40 61 02", "40 EE > 00 90 00"}},
+		{"the answer after an abortion is slow and garbled", "01 02 03", 0, nil, []string{
+			"20 01 02 > C2", "E2 > C2", "E2 > C3 02", "E3 02 > garbled", "81 > 20 61", "90 > 40 02", "40 EE > 00 90 00",
+		}},
+		{"an aborted command is not sent again", "01 02 03", 0, errAborted, []string{"20 01 02 > C2", "E2 > 80", "C0 > E0", afresh}},
+		{"endless abortion", "01 02 03", 0, ErrGaveUp, []string{"20 01 02 > C2", "E2 > C2", "E2 > C2", "E2 > C2", "C0 > E0", afresh}},
 		{"the host aborts", "01", 0, ErrOverflow, []string{"00 01 > 20 01 02 03", "C2 > E2", "C0 > E0", afresh}},
 		{"last block too long", "01", 0, ErrOverflow, []string{"00 01 > 00 01 02 03", second}},
 		{"endless empty chain", "01", 0, ErrGaveUp, []string{"00 01 > 20", "90 > 60", "80 > 20", "90 > 60", "C0 > E0", afresh}},
@@ -129,6 +136,16 @@ func TestT1AroundAPINPad(t *testing.T) {
 func TestCRCHasTheCatalogueCheckValue(t *testing.T) {
 	if got := (edc{crc: true}).of([]byte("123456789")); got != 0x6F91 { // CRC-16/MCRF4XX
 		t.Errorf("got %04X", got)
+	}
+}
+
+// The blocks are from doc/T1_CRC.txt of Peter Popovec's OsEID, captured between libccid and that card.
+func TestCRCIsThatOfARealExchange(t *testing.T) {
+	for _, text := range []string{"00 C1 01 FE 54 4E", "00 E1 01 FE 57 75", "00 00 05 00 A4 00 00 00 B8 DA", "00 90 00 20 6E"} {
+		crc := edc{crc: true}
+		if b, fault := crc.decode(hex(text)); fault != 0 || !bytes.Equal(crc.encode(new([maxBlock]byte), b), hex(text)) {
+			t.Errorf("%s: fault %d", text, fault)
+		}
 	}
 }
 

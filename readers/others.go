@@ -5,6 +5,7 @@ import "time"
 const (
 	alcor   = 0x058F
 	cherry  = 0x046A
+	dell    = 0x413C
 	fujitsu = 0x0BF8
 	gemalto = 0x08E6
 	hp      = 0x03F0
@@ -21,15 +22,16 @@ var others = []*Model{
 		Quirks: []Quirk{
 			{
 				Reason: "it may answer a message of more than one packet with bSeq one too low",
-				When:   func(p Position) bool { return p.BCDDevice >= 0x0200 && p.BCDDevice <= 0x0204 },
 				Apply:  func(t *Traits) { t.SeqLagsAfterLong = true },
 			},
 			{
 				Reason: "firmware 2.06 looks for no tag until it has been sent a power-off",
 				Apply:  func(t *Traits) { t.PowerOffAtOpen = true },
 			},
+			faultyBefore(0x0206),
 		},
 	},
+	{Name: "ACS ACR1252U", IDs: []ID{{acs, 0x223B}}, Roles: []Role{Contactless, SAM}},
 	{Name: "ACS ACR39U with a SAM", IDs: []ID{{acs, 0xB104}}, Roles: []Role{Contact, SAM}},
 
 	{Name: "Alcor AU9520", IDs: []ID{{alcor, 0x9520}}, Quirks: []Quirk{faultyBefore(0x0102)}},
@@ -54,19 +56,27 @@ var others = []*Model{
 		},
 	}},
 
+	{Name: "Dell smart card keyboard", IDs: []ID{{dell, 0x2101}}, Quirks: []Quirk{dellKeypad}},
+	{Name: "Dell SK-3106", IDs: []ID{{dell, 0x2100}}, Quirks: []Quirk{dellKeypad, {
+		Reason: "it reads a PIN's two limits in the wrong order",
+		Apply:  func(t *Traits) { t.PINPad.SwapsDigits = true },
+	}}},
+
 	{Name: "Gemalto GemPC433", IDs: []ID{{gemalto, 0x4433}}, Quirks: []Quirk{emvMode}},
 	{Name: "Gemalto GemPC Pinpad", IDs: []ID{{gemalto, 0x3478}}, Quirks: []Quirk{
-		okKeyOnly,
-		{
-			Reason: "it verifies with exactly one message, and reads three message indexes in a modification",
-			Apply:  func(t *Traits) { t.PINPad.OneVerifyMessage, t.PINPad.AllMessageIndexes = true, true },
-		},
+		okKeyOnly, gemPCKeypad, gemaltoKeypad,
 		{
 			Reason: "firmware 1.00 takes 4 to 8 digits",
 			When:   release(0x0100),
 			Apply:  digits(4, 8).Apply,
 		},
 	}},
+	{Name: "Covadis Vega-Alpha", IDs: []ID{{0x0982, 0x0008}}, Quirks: []Quirk{okKeyOnly, gemPCKeypad, digits(4, 8)}},
+	{
+		Name:   "Gemalto Ezio and Thales Shield",
+		IDs:    []ID{{gemalto, 0x34C0}, {gemalto, 0x34C1}, {gemalto, 0x34C2}, {gemalto, 0x34C3}, {gemalto, 0x34C5}, {gemalto, 0x34C7}},
+		Quirks: []Quirk{gemaltoKeypad},
+	},
 	{Name: "Gemalto GemCore POS Pro", IDs: []ID{{gemalto, 0x3479}}, Quirks: []Quirk{{
 		Reason: "the later slots are slower than the descriptor says",
 		When:   func(p Position) bool { return p.Slot > 0 },
@@ -100,12 +110,9 @@ var others = []*Model{
 
 	{Name: "Omnikey 3821", IDs: []ID{{omnikey, 0x3821}}, Quirks: []Quirk{digits(1, 31)}},
 	{
-		Name: "Omnikey 3121 family",
-		IDs:  []ID{{omnikey, 0x3031}, {omnikey, 0x6632}, {omnikey, 0x3A21}, {cherry, 0x00A7}, {fujitsu, 0x1024}},
-		Quirks: []Quirk{noPINPad, {
-			Reason: "the firmware chains, whatever level it declares",
-			Apply:  func(t *Traits) { t.Level = LevelExtendedAPDU },
-		}},
+		Name:   "Omnikey 3121 family",
+		IDs:    []ID{{omnikey, 0x3031}, {omnikey, 0x6632}, {omnikey, 0x3A21}, {cherry, 0x00A7}, {fujitsu, 0x1024}},
+		Quirks: []Quirk{noPINPad, chains},
 	},
 
 	{Name: "SCM SCR331", IDs: []ID{{scm, 0xE001}}, Quirks: []Quirk{faultyBefore(0x0516)}},
@@ -119,6 +126,11 @@ var others = []*Model{
 		},
 	}},
 
+	{Name: "Kobil TriBank", IDs: []ID{{0x0D46, 0x3010}}, Quirks: []Quirk{{
+		Reason: "it declares extended APDUs and does not carry them",
+		Apply:  func(t *Traits) { t.Level = LevelShortAPDU },
+	}}},
+	{Name: "Diebold Nixdorf PN7362AU", IDs: []ID{{0x2F7C, 0x6007}}, Quirks: []Quirk{chains}},
 	{Name: "C3PO LTC31", IDs: []ID{{0x0783, 0x0006}}, Quirks: []Quirk{noPINPad}},
 	{Name: "Bit4id miniLector", IDs: []ID{{0x25DD, 0x3111}}, Quirks: []Quirk{noPINPad}},
 	{
@@ -133,6 +145,10 @@ var others = []*Model{
 
 // Quirks that several models share.
 var (
+	chains = Quirk{
+		Reason: "the firmware chains, whatever level it declares",
+		Apply:  func(t *Traits) { t.Level = LevelExtendedAPDU },
+	}
 	emvMode = Quirk{
 		Reason: "in EMV mode it refuses to power other cards on",
 		Apply:  func(t *Traits) { t.EMVMode = true },
@@ -140,6 +156,20 @@ var (
 	noPINPad = Quirk{
 		Reason: "it declares a PIN pad that it does not have",
 		Apply:  func(t *Traits) { t.PINPad.Unusable = true },
+	}
+	dellKeypad = Quirk{
+		Reason: "it has no display for a message, and refuses an entry while Enter is down",
+		Apply:  func(t *Traits) { t.PINPad.InKeyboard = true },
+	}
+	gemPCKeypad = Quirk{
+		Reason: "it gets its prompts from the host, verifies with exactly one, and reads three indexes in a modification",
+		Apply: func(t *Traits) {
+			t.PINPad.NeedsPrompts, t.PINPad.OneVerifyMessage, t.PINPad.AllMessageIndexes = true, true, true
+		},
+	}
+	gemaltoKeypad = Quirk{
+		Reason: "it reads three message indexes in a modification, unless it says otherwise when asked",
+		Apply:  func(t *Traits) { t.PINPad.TellsAbilities, t.PINPad.AllMessageIndexes = true, true },
 	}
 	okKeyOnly = Quirk{
 		Reason: "only the OK key can end a PIN entry",

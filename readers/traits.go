@@ -51,6 +51,11 @@ type PINPad struct {
 	FixesModifyMessages bool // a modification needs ModifyMessages as its bNumberMessage
 	ModifyMessages      byte
 
+	InKeyboard     bool // a verification needs bNumberMessage 0, and fails while a key is down
+	SwapsDigits    bool // a verification has the fewest digits before the most
+	NeedsPrompts   bool // the host must load its prompts, with Gemalto's escape B2
+	TellsAbilities bool // it may describe itself, on Gemalto's escape 6A
+
 	BeforeBareVerify []byte // an escape due before verifying with a header and no PIN block
 }
 

@@ -41,6 +41,12 @@ type Options struct {
 	RefusesParameters bool // SetParameters fails with ParametersError
 	ParametersError   byte
 
+	RefusesWarmReset bool   // a power-on of an active card fails, and leaves it active
+	BareReplies      bool   // it answers FF 00 51 P2 with P2 and no status word, as an ACR122U does
+	KeypadStatus     []byte // the keypad answers each entry with this, and sends the card nothing
+
+	TakesPrompts bool // it accepts Gemalto's escape command that loads ten prompts
+
 	NeedsP3       bool // a T=0 command of four bytes goes unanswered
 	EmptyAfterIFS bool // once the host has sent S(IFS request), T=1 blocks come back empty
 	AllMsgIndexes bool // PIN modification always carries three message indexes
@@ -66,6 +72,7 @@ type Card struct {
 	WTX         []byte // T=1: the multipliers that it asks for before each answer
 	NewIFSC     byte   // T=1: it asks for this IFSC before its first answer
 	AbortsChain bool   // T=1: it aborts the first chain that it is sent after a reset
+	AbortAnswer []byte // T=1: its response to the command whose chain it aborted; nil is none
 }
 
 // Profile returns a reader with one interface, an interrupt endpoint and contact slots. To make the
@@ -203,6 +210,10 @@ func (r *Reader) Command(message []byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	m := wire.Message(message)
+	if data := m.Data(); r.options.BareReplies && m.Type() == wire.XfrBlock && len(data) == 5 && bytes.HasPrefix(data, []byte{0xFF, 0x00, 0x51}) {
+		r.send(m.AppendReply(nil, wire.Active, 0, 0, data[3:4]))
+		return
+	}
 	if int(m.Slot()) >= len(r.slots) || r.slots[m.Slot()].contactless {
 		r.send(r.ask(m))
 		return

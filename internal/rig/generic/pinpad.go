@@ -136,6 +136,9 @@ func (s *slot) secure(m wire.Message) wire.Message {
 		r.violated("PIN structure % X is malformed", data)
 		return s.fail(m, wire.BadData)
 	}
+	if r.options.KeypadStatus != nil {
+		return s.dataBlock(m, r.options.KeypadStatus)
+	}
 	for i, offset := range p.offsets {
 		pin, code := r.prompt(&p)
 		again := pin

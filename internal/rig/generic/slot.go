@@ -45,6 +45,9 @@ func (s *slot) fail(m wire.Message, code byte) wire.Message {
 }
 
 func (s *slot) command(m wire.Message) wire.Message {
+	if m.Type() == wire.Escape && s.reader.options.TakesPrompts && len(m.Data()) == 5+10*16 && m.Data()[0] == 0xB2 {
+		return m.AppendReply(nil, s.ask(wire.GetSlotStatus, nil).Status(), 0, 0, nil)
+	}
 	switch m.Type() {
 	case wire.PowerOn, wire.XfrBlock, wire.Secure, wire.SetParameters, wire.GetParameters, wire.ResetParameters:
 	default:
@@ -57,6 +60,8 @@ func (s *slot) command(m wire.Message) wire.Message {
 	case m.Length() != int64(len(m.Data())) || len(m) > s.maxMessage:
 		s.reader.violated("a message of %d bytes says dwLength %d, and the limit is %d", len(m), m.Length(), s.maxMessage)
 		return s.fail(m, wire.BadLength)
+	case m.Type() == wire.PowerOn && s.reader.options.RefusesWarmReset && status.Status() == wire.Active:
+		return s.fail(m, wire.Mute)
 	case m.Type() == wire.PowerOn:
 		return s.powerOn(m)
 	case status.Status() != wire.Active:

@@ -177,6 +177,9 @@ func (s *slot) supervise(pcb byte, information []byte, bwi byte) []byte {
 		if kind == sWTX|sResponse && bwi < information[0] && !r.options.Token {
 			r.violated("bBWI is %d after a WTX of %d", bwi, information[0])
 		}
+		if kind == sAbort|sResponse {
+			t.unsent = s.habits.AbortAnswer
+		}
 		t.request = nil
 		return t.proceed()
 	default:
