@@ -13,6 +13,7 @@ import (
 	"goifd/internal/base/logging"
 	"goifd/internal/linux/usbfs"
 	"goifd/internal/settings/config"
+	"goifd/internal/settings/tcpaddr"
 	"goifd/readers"
 	"goifd/serialframe"
 	"goifd/usb"
@@ -50,6 +51,10 @@ func resolve(name string, bus usbfs.Bus) (*source, error) {
 		return usbSource(name, bus)
 	case "ble":
 		return bleSource(address)
+	case "tcp":
+		if !strings.HasPrefix(address, "//") { // a URL is none of the forms
+			return tcpSource(address)
+		}
 	case "serial", "virtual":
 		if !filepath.IsAbs(address) {
 			return nil, fmt.Errorf("DEVICENAME needs an absolute path after %q", scheme+":")
@@ -59,7 +64,7 @@ func resolve(name string, bus usbfs.Bus) (*source, error) {
 		}
 		return virtualSource(address), nil
 	}
-	return nil, errors.New("DEVICENAME must be serial:PATH, ble:ADDRESS or virtual:FOLDER")
+	return nil, errors.New("DEVICENAME must be serial:PATH, tcp:HOST:PORT, ble:ADDRESS or virtual:FOLDER")
 }
 
 func usbSource(name string, bus usbfs.Bus) (*source, error) {
@@ -80,6 +85,20 @@ func usbSource(name string, bus usbfs.Bus) (*source, error) {
 func serialSource(path string) *source {
 	port := &serialframe.Port{Path: path}
 	return &source{model: readers.ACR1281S, identity: "serial:" + path, dial: port.Dial, maxBackoff: 2 * time.Second}
+}
+
+func tcpSource(text string) (*source, error) {
+	address, err := tcpaddr.Parse(text)
+	if err != nil {
+		return nil, err
+	}
+	return &source{
+		model: readers.ACR1281S, identity: "tcp:" + address,
+		dial: func(ctx context.Context, _ config.Settings, log logging.Logger) (*ccid.Link, error) {
+			return serialframe.DialTCP(ctx, address, log)
+		},
+		background: true, maxBackoff: 2 * time.Second,
+	}, nil
 }
 
 func bleSource(text string) (*source, error) {

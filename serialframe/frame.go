@@ -2,9 +2,9 @@
 package serialframe
 
 import (
-	"encoding/binary"
+	"bytes"
 
-	"goifd/ccid"
+	"goifd/internal/wire/ccidmsg"
 	"goifd/internal/wire/lrc"
 )
 
@@ -19,13 +19,20 @@ const (
 )
 
 // nak asks for the reader's last message again.
-var nak = appendFrame(nil, make([]byte, ccid.HeaderLength))
+var nak = appendFrame(nil, make([]byte, ccidmsg.HeaderLength))
+
+// badFrame draws a rejection from a reader that is free, and changes nothing.
+var badFrame = func() []byte {
+	frame := appendFrame(nil, ccidmsg.Append(nil, ccidmsg.GetSlotStatus, 0, 0, [3]byte{}, nil))
+	frame[len(frame)-2]++
+	return frame
+}()
 
 func appendFrame(b, message []byte) []byte {
 	return append(append(append(b, stx), message...), lrc.Sum(message), etx)
 }
 
-// frameKind sorts what a reader sends.
+// frameKind sorts what comes in from the line.
 type frameKind uint8
 
 const (
@@ -35,6 +42,7 @@ const (
 	rejection // the reader could not take a frame
 	event
 	reply
+	echo // a frame that only a host sends: a two-wire adapter hears itself
 )
 
 // rejectionReason words the status frames. FBh and FCh are known from sibling models.
@@ -64,23 +72,30 @@ func scan(b []byte) (kind frameKind, body []byte, used int) {
 		return incomplete, nil, 0
 	}
 	size := 1
-	switch first := b[1]; {
+	switch first := ccidmsg.Type(b[1]); {
+	case bytes.HasPrefix(b, nak), bytes.HasPrefix(b, badFrame):
+		return echo, b[1:][:ccidmsg.HeaderLength], len(nak)
+	case bytes.HasPrefix(nak, b):
+		return incomplete, nil, 0
 	case first == 0:
 		kind = ack
-	case rejectionReason(first) != "":
+	case rejectionReason(b[1]) != "":
 		kind = rejection
-	case first == 0x50:
+	case first == ccidmsg.NotifySlotChange:
 		kind, size = event, 2
-	case first < 0x80 || first > 0x84:
+	case !isCommand(first) && !isReply(first):
 		return noise, nil, 1
-	case len(b) < 6:
-		return incomplete, nil, 0
 	default:
-		length := binary.LittleEndian.Uint32(b[2:])
-		if length > maxReplyData {
+		header, whole := ccidmsg.Parse(b[1:])
+		if !whole {
+			return incomplete, nil, 0
+		}
+		if header.Length() > maxReplyData {
 			return noise, nil, 1
 		}
-		kind, size = reply, ccid.HeaderLength+int(length)
+		if kind, size = reply, ccidmsg.HeaderLength+int(header.Length()); isCommand(first) {
+			kind = echo
+		}
 	}
 	if len(b) < size+3 {
 		return incomplete, nil, 0
@@ -89,4 +104,11 @@ func scan(b []byte) (kind frameKind, body []byte, used int) {
 		return noise, nil, 1
 	}
 	return kind, body, size + 3
+}
+
+func isCommand(t ccidmsg.Type) bool { return t >= ccidmsg.SetParameters && t <= ccidmsg.Abort }
+
+func isReply(t ccidmsg.Type) bool {
+	const dataRateAndClockFrequency = 0x84
+	return t >= ccidmsg.DataBlock && t <= dataRateAndClockFrequency
 }

@@ -43,7 +43,8 @@ func TestScanSortsFrames(t *testing.T) {
 	for text, want := range map[string]frameKind{
 		"02 00 00 03": ack, "02 50 03 53 03": event, "02 50 02 52 03": event,
 		"02 FF FF 03": rejection, "02 FE FE 03": rejection, "02 FD FD 03": rejection, "02 99 99 03": rejection, "02 FB FB 03": rejection,
-		"02 FF FE 03": noise, "02 50 03 52 03": noise, "02 50 03 53 02": noise, "03": noise, "02 65": noise, "02 80 00 00 00 80": noise,
+		"02 FF FE 03": noise, "02 50 03 52 03": noise, "02 50 03 53 02": noise, "03": noise, "02 45": noise, "02 80 00 00 00 80 00 00 00 00 00": noise,
+		"02 00 00 00 00 00 00 00 00 00 00 00 03": echo, printedCommands[1]: echo, "02 00 00 00": incomplete, "02 00 00 00 01": noise,
 		"": incomplete, "02": incomplete, "02 00 00": incomplete, "02 80 02 00 00 00 00 01 00 81 00 03": incomplete,
 	} {
 		if kind, _, _ := scan(hex(text)); kind != want {
@@ -67,7 +68,7 @@ func FuzzScan(f *testing.F) {
 				t.Fatalf("noise used %d bytes", used)
 			}
 		default:
-			if !bytes.Equal(appendFrame(nil, body), b[:used]) {
+			if !bytes.Equal(appendFrame(nil, body), b[:used]) && !bytes.Equal(badFrame, b[:used]) {
 				t.Fatalf("%X is not the frame of %X", b[:used], body)
 			}
 		}

@@ -6,173 +6,213 @@ import (
 	"time"
 
 	"goifd/ccid"
-	"goifd/internal/wire/lrc"
+	"goifd/internal/wire/ccidmsg"
 )
 
-// A command is sent again only when the reader has shown that it did not take it. The means is the
-// NAK: a busy reader ignores it, and an idle one repeats its last message. If that is the reply to
-// the command before, and there was no ACK, this command never ran.
-
+// These times say only when to ask. What an answer proves is in history.go.
 const (
 	ackWait     = 250 * time.Millisecond // before the first NAK, if no ACK has come
 	nakInterval = 500 * time.Millisecond
 	// lifeWait ends the link if a command draws nothing at all. A lost ACK before a slower card looks the same.
 	lifeWait = 5 * time.Second
-	// rebootCheckAfter is how many NAKs a reader that took the command may ignore between checks for a restart.
-	rebootCheckAfter = 8
-	// proofs is how many NAKs in a row must be answered alike. One answer could be left over from an earlier NAK.
-	proofs     = 2
-	maxSends   = 4
-	maxFetches = 8 // NAKs that the reader answers to no use
+)
+
+const (
+	// proofs is how many repeats settle what became of a command. One would do, but firmware may send a reply twice.
+	proofs   = 2
+	maxSends = 4
+	// maxDamaged is how many frames of one command may be damaged, in either direction.
+	maxDamaged = 8
+	// longFrame is about twice the size of the frames that a speed is checked with.
+	longFrame = 32
+	// maxFetches is how many NAKs the reader may answer to no use.
+	maxFetches = 12
+	// restartCheckAfter is how many NAKs may draw nothing between looks for a restarted reader.
+	restartCheckAfter = 8
 )
 
 // pending is the command that awaits its reply.
 type pending struct {
-	active    bool
-	slot, seq byte
-	began     time.Time
-	actAt     time.Time // when silence calls for the next step
-	sends     int
-
-	taken    bool   // the reader may have run it
-	rejected string // why the reader refused the frame, if it said so before any NAK
-	noisy    bool   // bytes came that made no frame
-	alive    bool   // the reader has answered something
-
-	nakAt      time.Time // of the last NAK, if one was sent
-	answer     nakAnswer // to the last NAK
-	alike      int       // NAKs in a row with that answer
-	previous   nakAnswer
-	fetches    int
-	unanswered int
+	active  bool
+	began   time.Time
+	alive   bool // the reader has answered something
+	taken   bool // the reader may have run it
+	sends   int
+	asked   int // repeats of the reply that our frames can draw
+	damaged int
+	cut     bool // this burst ended inside a frame
+	cuts    int
+	long    bool // the command, or a damaged reply, is a long frame
+	attempt
 }
 
-// nakAnswer is what a NAK brought, other than the reply that we want.
-type nakAnswer uint8
+// attempt is what has happened since the command was last sent.
+type attempt struct {
+	actAt    time.Time // when silence calls for the next step
+	nakAt    time.Time // of the last NAK, if one was sent
+	rejected string    // why the reader refused a frame, if it did
 
-const (
-	nothing nakAnswer = iota
-	earlierReply
-	otherMessage // an event or a strange reply: the reader is idle, and whatever came before is gone
-	nakRejected
-)
+	stale   int // repeats that may yet come for what was asked before
+	repeats int // beyond those
+
+	answered   bool // something has come since the last NAK
+	garbled    bool // and it told of damage
+	fetches    int
+	unanswered int
+	probed     bool // badFrame was sent
+}
 
 func (t *transport) transmit() error {
 	p := &t.pending
-	*p = pending{active: true, slot: p.slot, seq: p.seq, began: p.began, sends: p.sends + 1, alive: p.alive}
-	p.actAt = time.Now().Add(t.line.wireTime(len(t.frame)) + ackWait)
+	p.sends++
+	p.attempt = attempt{stale: t.history.owed, actAt: time.Now().Add(wireTime(t.line, len(t.frame)) + ackWait)}
 	return t.line.write(t.frame)
 }
 
+// hurry takes the next step as soon as the line is quiet.
+func (p *pending) hurry() {
+	p.alive, p.answered, p.actAt = true, true, time.Now().Add(frameGap)
+}
+
+// heardACK bars a second run even if the ACK is an older command's, since nothing tells them apart.
 func (t *transport) heardACK() {
 	p := &t.pending
 	p.taken, p.alive, p.actAt = true, true, time.Now().Add(nakInterval)
-	p.answer, p.alike = nothing, 0
 }
 
-func (t *transport) heardRejection(code byte) {
+// heardRejection proves nothing: the refused frame may be an older one, or noise.
+func (t *transport) heardRejection(code byte) error {
 	p := &t.pending
-	if p.nakAt.IsZero() && !p.taken {
-		p.rejected, p.alive, p.actAt = rejectionReason(code), true, time.Now().Add(frameGap)
+	if p.probed {
+		return errors.New("the reader restarted during a command")
 	}
-	p.answered(nakRejected)
+	p.rejected, p.garbled = rejectionReason(code), true
+	p.hurry()
+	return nil
 }
 
-// answered notes a message as the answer to the last NAK, and leaves a moment for more to follow.
-func (p *pending) answered(with nakAnswer) {
-	if !p.nakAt.IsZero() && p.answer == nothing {
-		p.answer, p.alive, p.actAt = with, true, time.Now().Add(frameGap)
+func (t *transport) heardDamage() {
+	p := &t.pending
+	if p.cut {
+		p.cuts++
 	}
+	p.long = p.long || t.junk >= longFrame
+	p.garbled, p.actAt = true, time.Now()
 }
 
 // heardEvent reports whether the event is new. Repeated for a NAK, it would look like a swap.
-func (t *transport) heardEvent(states byte) bool {
-	repeated := !t.pending.nakAt.IsZero() && t.lastEvent == int(states)
-	t.lastEvent = int(states)
-	t.pending.answered(otherMessage)
-	return !repeated
+func (t *transport) heardEvent(event []byte) bool {
+	return !t.heardOther(event) || t.pending.nakAt.IsZero()
+}
+
+// heardOther weighs a message that does not answer the pending command, and reports whether it is a repeat.
+func (t *transport) heardOther(message []byte) (repeated bool) {
+	p, h := &t.pending, &t.history
+	p.probed = false
+	switch repeated = h.note(message); {
+	case !repeated:
+		if p.repeats = 0; !p.nakAt.IsZero() {
+			p.hurry()
+		}
+	case h.owed == 0: // nobody asked for it, so it may be our reply, misnumbered
+		p.taken = true
+	case p.stale > 0: // asking again at once would leave yet more owed to the next command
+		h.owed--
+		p.stale--
+		p.alive, p.answered = true, true
+	default:
+		h.owed--
+		p.repeats++
+		p.hurry()
+	}
+	return repeated
 }
 
 // heardReply reports whether the Reader should see the message.
-func (t *transport) heardReply(message []byte) (news bool, err error) {
+func (t *transport) heardReply(reply ccidmsg.Message) (news bool, err error) {
 	p := &t.pending
-	mark := [len(t.lastReply)]byte{ccid.HeaderLength: lrc.Sum(message)}
-	copy(mark[:ccid.HeaderLength], message)
-	repeated := mark == t.lastReply && t.lastEvent < 0
-	ours := p.active && message[5] == p.slot && message[6] == p.seq
-	if t.dirty && !ours {
+	if !p.active || reply.Slot() != t.command().Slot() || reply.Seq() != t.command().Seq() {
+		if !t.dirty() {
+			t.heardOther(reply)
+		}
 		return false, nil
 	}
-	t.lastReply, t.lastEvent = mark, -1
-	const timeExtension = 2
-	switch {
-	case !ours && repeated && !p.nakAt.IsZero():
-		p.answered(earlierReply)
-		return false, nil
-	case !ours:
-		p.taken = p.taken || !repeated || p.sends == 1 && p.rejected == "" // it may be our reply, misnumbered
-		p.answered(otherMessage)
-		return false, nil
-	case message[7]>>6 == timeExtension:
+	switch status := reply.CommandStatus(); {
+	case status == ccidmsg.TimeExtension:
 		// One that our own NAK brings back is no sign of progress.
-		news = !repeated || time.Since(p.nakAt) > t.line.wireTime(2*len(nak))+frameGap
+		news = !t.history.note(reply) || time.Since(p.nakAt) > wireTime(t.line, 2*len(nak))+frameGap
 		t.heardACK()
-		p.unanswered = 0
+		p.repeats, p.unanswered, p.probed = 0, 0, false
+		if news {
+			p.fetches, p.damaged = 0, 0
+		}
 		return news, nil
-	case !answers(t.frame[1], message):
-		p.taken = true
+	case status != ccidmsg.Failed && reply.Type() != t.command().Type().AnsweredBy():
+		t.history.note(reply)
+		p.taken, p.alive = true, true
 		return true, nil // the Reader judges it, and the proper reply may yet follow
 	}
-	t.dirty = false
-	err = t.followSpeed(message)
-	t.settle()
-	return true, err
-}
-
-// answers reports whether a reply is of a type that can end the command.
-func answers(command byte, reply []byte) bool {
-	const failed = 1
-	switch command {
-	case 0x62, 0x69, 0x6F:
-		return reply[0] == 0x80 || reply[7]>>6 == failed
-	case 0x6B:
-		return reply[0] == 0x83 || reply[7]>>6 == failed
+	t.junk = 0
+	t.history.anchor(reply, p.asked)
+	if err = t.resumeSpeed(); err == nil {
+		err = t.followSpeed(reply)
 	}
-	return true
+	t.finish()
+	return true, err
 }
 
 // recover takes the next step for a command whose reply has not come.
 func (t *transport) recover() error {
-	const getSlotStatus = 0x65
 	p := &t.pending
-	if p.answer == p.previous {
-		p.alike++
-	} else {
-		p.alike = 1
+	if err := t.resumeSpeed(); err != nil {
+		return err
 	}
-	proven := p.answer != nothing && p.alike >= proofs
-	notTaken := !p.taken && proven && (p.answer == earlierReply || p.rejected != "" && !p.noisy)
 	switch {
+	case p.garbled:
+		p.damaged++
+	case p.answered:
+		p.fetches++
+	default:
+		p.unanswered++
+	}
+	silent := !p.garbled && !p.answered
+	p.garbled, p.answered = false, false
+	switch settled := p.repeats >= proofs; {
 	case !p.alive && time.Since(p.began) > lifeWait:
 		return errors.New("the reader stopped answering")
-	case t.frame[1] == getSlotStatus && (proven || !p.taken):
-		return t.transmit() // it changes nothing, so it is asked until the Reader gives up
-	case notTaken:
+	case p.damaged >= maxDamaged && t.canStepDown():
+		return t.stepDown(t.line.speed())
+	case t.command().Type() == ccidmsg.GetSlotStatus: // it changes nothing, so it is sent until the Reader gives up
+		return t.queryAgain()
+	case settled && t.history.anchored && !p.taken:
 		return t.resend()
-	case proven && p.answer != nakRejected, p.fetches == maxFetches:
-		t.settle()
+	case settled, p.fetches >= maxFetches, p.damaged >= maxDamaged:
+		t.finish()
 		return ccid.ErrReplyLost
+	case silent && p.unanswered%restartCheckAfter == 0:
+		return t.lookForRestart()
 	}
-	if p.answer != nothing || !p.nakAt.IsZero() && t.heardAt.After(p.nakAt) && p.noisy {
-		p.fetches++
-	} else if p.unanswered++; p.unanswered%rebootCheckAfter == 0 {
-		if err := t.checkReboot(); err != nil {
-			return err
-		}
-	}
-	p.previous, p.answer, p.nakAt = p.answer, nothing, time.Now()
+	t.expectRepeats(1)
+	p.nakAt = time.Now()
 	p.actAt = p.nakAt.Add(nakInterval)
 	return t.line.write(nak)
+}
+
+func (t *transport) expectRepeats(n int) {
+	t.pending.asked += n
+	t.history.owed += n
+}
+
+func (t *transport) queryAgain() error {
+	t.expectRepeats(2) // the reader answers anew, and may send that reply twice too
+	err := t.transmit()
+	t.pending.actAt = time.Now().Add(nakInterval)
+	return err
+}
+
+// canStepDown blames the speed only for long frames. Short ones have passed at it, so the fault is more likely the firmware's.
+func (t *transport) canStepDown() bool {
+	return t.pending.long && t.stepDown != nil && t.line.speed() > bootSpeed
 }
 
 func (t *transport) resend() error {
@@ -185,35 +225,32 @@ func (t *transport) resend() error {
 		t.log.Debugf("sending a frame again: %s", reason)
 		return t.transmit()
 	}
+	if t.canStepDown() {
+		return t.stepDown(t.line.speed())
+	}
 	// Not ErrReplyLost: a line this bad is better set up anew.
 	return fmt.Errorf("the reader did not take a frame in %d tries: %s", maxSends, reason)
 }
 
-// checkReboot looks for a reader that lost power during the command and is back at its first speed.
-// A frame with a wrong checksum draws an answer and changes nothing. A reply that comes meanwhile is
-// lost, and the next NAK fetches it.
-func (t *transport) checkReboot() error {
-	working := t.line.baud
-	if err := t.line.setSpeed(bootSpeed); err != nil {
-		return err
+// lookForRestart calls a reader that lost power during the command and is back at its first speed.
+// A reply that comes meanwhile is lost, and the next NAK fetches it.
+func (t *transport) lookForRestart() error {
+	if working := t.line.speed(); working != bootSpeed {
+		if err := t.line.setSpeed(bootSpeed); err != nil {
+			return err
+		}
+		t.resume = working
 	}
-	bad := appendFrame(nil, []byte{0x65, 9: 0})
-	bad[len(bad)-2]++
-	err := t.line.write(bad)
-	var got []byte
-	for deadline := time.Now().Add(t.line.wireTime(2*len(bad)) + frameGap); err == nil && len(got) < 4; {
-		var b [4]byte
-		var n int
-		n, err = t.line.read(b[:], deadline)
-		got = append(got, b[:n]...)
+	t.pending.probed = true
+	t.pending.actAt = time.Now().Add(wireTime(t.line, 2*len(badFrame)) + frameGap)
+	return t.line.write(badFrame)
+}
+
+func (t *transport) resumeSpeed() error {
+	if t.resume == 0 {
+		return nil
 	}
-	if kind, _, _ := scan(got); kind == rejection {
-		return errors.New("the reader restarted during a command")
-	}
-	if errors.Is(err, ccid.ErrWoken) {
-		t.Wake() // it was meant for Receive
-	} else if err != nil && !errors.Is(err, ccid.ErrTimeout) {
-		return err
-	}
-	return t.line.setSpeed(working)
+	baud := t.resume
+	t.resume, t.pending.probed = 0, false
+	return t.line.setSpeed(baud)
 }

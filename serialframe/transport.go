@@ -7,46 +7,87 @@ import (
 
 	"goifd/ccid"
 	"goifd/internal/base/logging"
+	"goifd/internal/wire/ccidmsg"
 )
 
-// frameGap is the pause that ends a burst of bytes. USB adapters hold bytes back for up to 16 ms.
-const frameGap = 60 * time.Millisecond
+const (
+	// frameGap is the pause that ends a burst of bytes. USB adapters hold bytes back for up to 16 ms.
+	frameGap = 60 * time.Millisecond
+	// maxStray is the most bytes that are put down to the glitches of a line that turns around. More are a damaged frame.
+	maxStray = 6
+	// maxCuts is how often the pause that ends a frame doubles, for a line that stalls inside frames.
+	maxCuts = 2
+)
 
 // transport turns the line's bytes into messages. What to do when one fails to come is recovery's job.
 type transport struct {
-	line *line
+	line line
 	log  logging.Logger
+	gap  time.Duration // frameGap or longer
+	// stepDown, if set, bars a speed and returns why the link ends.
+	stepDown func(baud int) error
 
-	in        [2 * (maxReplyData + ccid.HeaderLength + 3)]byte
-	from, to  int       // in[from:to] is yet to be scanned
-	heardAt   time.Time // of the last byte
-	dirty     bool      // this burst had noise, so a frame in it may be the inside of another
-	frame     []byte    // of the pending command
-	pending   pending
-	lastReply [ccid.HeaderLength + 1]byte // its header and checksum
-	lastEvent int                         // bmSlotICCState if the reader's last message was an event, else -1
+	in       [2 * (maxReplyData + ccidmsg.HeaderLength + 3)]byte
+	from, to int       // in[from:to] is yet to be scanned
+	heardAt  time.Time // of the last byte
+	junk     int       // bytes of this burst that made no frame
+	spoke    bool      // something other than echo and glitches has come
+
+	frame   []byte // of the pending command
+	refusal []byte // our own reply to a command that was not sent
+	pending pending
+	history history
+	resume  int // the speed to go back to after a look for a restarted reader, or 0
+}
+
+func newTransport(l line, log logging.Logger) *transport {
+	return &transport{line: l, log: log, gap: frameGap}
 }
 
 func (t *transport) Send(message []byte) error {
-	if len(message) < ccid.HeaderLength || len(message) > ccid.HeaderLength+maxData {
+	command, whole := ccidmsg.Parse(message)
+	if !whole || len(message) > ccidmsg.HeaderLength+maxData {
 		return fmt.Errorf("a message of %d bytes does not fit a frame", len(message))
 	}
+	t.finish()
+	if err := t.resumeSpeed(); err != nil {
+		return err
+	}
+	if strands, err := t.strands(command); err != nil {
+		return err
+	} else if strands {
+		t.log.Errorf("not sending Set Serial Communication Mode: the line cannot follow the reader to that speed")
+		t.refusal = ccidmsg.Reply{Type: ccidmsg.EscapeReply, Slot: command.Slot(), Seq: command.Seq(), Status: ccidmsg.Failed}.Append(nil, nil)
+		return nil
+	}
 	t.frame = appendFrame(t.frame[:0], message)
-	t.pending = pending{active: true, slot: message[5], seq: message[6], began: time.Now()}
+	t.pending = pending{active: true, began: time.Now(), long: len(t.frame) >= longFrame}
 	return t.transmit()
 }
 
+// command returns the message of the pending command.
+func (t *transport) command() ccidmsg.Message { return t.frame[1 : len(t.frame)-2] }
+
 func (t *transport) Abandon(_, _ byte) bool {
-	t.settle()
+	t.finish()
 	return false // the reader has no Abort
 }
 
-func (t *transport) settle() {
-	t.pending = pending{}
+func (t *transport) finish() {
+	t.pending, t.refusal = pending{}, nil
 	clear(t.frame) // it may hold a PIN
 }
 
 func (t *transport) Receive(deadline time.Time) ([]byte, error) {
+	if refusal := t.refusal; refusal != nil {
+		t.finish()
+		return refusal, nil
+	}
+	if !t.pending.active {
+		if err := t.resumeSpeed(); err != nil {
+			return nil, err
+		}
+	}
 	for {
 		if message, err := t.nextMessage(); message != nil || err != nil {
 			return message, err
@@ -71,12 +112,22 @@ func (t *transport) Receive(deadline time.Time) ([]byte, error) {
 	}
 }
 
+// dirty reports whether this burst holds a damaged frame, so that a frame in it may be only its data.
+func (t *transport) dirty() bool { return t.junk > maxStray }
+
+// midFrame reports whether a frame has begun whose length may be false. A few bytes hold nothing up,
+// so they may wait for the rest as long as it takes.
+func (t *transport) midFrame() bool { return t.to-t.from > maxStray }
+
 // alarm returns when silence will next mean something.
 func (t *transport) alarm(deadline time.Time) time.Time {
 	alarm := deadline
-	if t.dirty || t.from < t.to {
-		alarm = t.heardAt.Add(frameGap)
-	} else if t.pending.active {
+	switch {
+	case t.midFrame():
+		alarm = t.heardAt.Add(t.gap << min(t.pending.cuts, maxCuts))
+	case t.junk > 0:
+		alarm = t.heardAt.Add(t.gap)
+	case t.pending.active:
 		alarm = t.pending.actAt
 	}
 	if alarm.After(deadline) {
@@ -87,20 +138,23 @@ func (t *transport) alarm(deadline time.Time) time.Time {
 
 func (t *transport) silence() error {
 	switch {
-	case t.from < t.to: // the start of a frame that never ended
+	case t.midFrame(): // the start of a frame that never ended
+		if header, whole := ccidmsg.Parse(t.in[t.from+1 : t.to]); whole && header.Length() >= longFrame {
+			t.pending.long = true
+		}
 		t.from++
-		t.noise()
-	case t.dirty:
-		t.dirty = false
-		t.pending.actAt = time.Now()
+		t.junk++
+		t.pending.cut = true
+	case t.junk > 0:
+		if t.dirty() {
+			t.spoke = true
+			t.heardDamage()
+		}
+		t.junk, t.pending.cut = 0, false
 	default:
 		return t.recover()
 	}
 	return nil
-}
-
-func (t *transport) noise() {
-	t.dirty, t.pending.noisy = true, true
 }
 
 // nextMessage scans what has been read, up to the first message for the Reader.
@@ -112,27 +166,39 @@ func (t *transport) nextMessage() ([]byte, error) {
 		case incomplete:
 			return nil, nil
 		case noise:
-			t.noise()
-		case ack:
-			t.heardACK()
-		case rejection:
-			if !t.dirty {
-				t.heardRejection(body[0])
-			}
-		case event:
-			// Inside a damaged reply, card data can look like an event; more bytes follow it then.
-			inside := t.dirty && t.pending.active && t.from < t.to
-			if !inside && t.heardEvent(body[1]) {
-				return body, nil
-			}
-		case reply:
-			if news, err := t.heardReply(body); news || err != nil {
-				return body, err
-			}
+			t.junk++
+			continue
+		case echo:
+			clear(body) // it may hold a PIN
+		default:
+			t.spoke = true
+		}
+		if !t.dirty() {
+			t.junk = 0
+		}
+		if news, err := t.heard(kind, body); news || err != nil {
+			return body, err
 		}
 	}
 }
 
-func (t *transport) Wake() { t.line.waiter.Wake() }
+// heard reports whether the Reader should see a frame.
+func (t *transport) heard(kind frameKind, body []byte) (news bool, err error) {
+	switch {
+	case kind == ack:
+		t.heardACK()
+	case kind == rejection && !t.dirty():
+		return false, t.heardRejection(body[0])
+	case kind == event:
+		// Inside a damaged frame, card data can look like an event; more bytes follow it then.
+		inside := t.dirty() && t.pending.active && t.from < t.to
+		return !inside && t.heardEvent(body), nil
+	case kind == reply:
+		return t.heardReply(body)
+	}
+	return false, nil
+}
+
+func (t *transport) Wake() { t.line.wake() }
 
 func (t *transport) Close() error { return t.line.close() }

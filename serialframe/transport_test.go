@@ -33,13 +33,13 @@ func bare(t testing.TB) (*transport, *os.File) {
 	testutil.Must(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetInt(fd, unix.TIOCGPTN)
 	testutil.Must(t, err)
-	l, err := openLine(fmt.Sprint("/dev/pts/", number))
+	l, err := openTTY(fmt.Sprint("/dev/pts/", number))
 	testutil.Must(t, err)
 	t.Cleanup(func() {
 		testutil.Must(t, l.close())
 		testutil.Must(t, far.Close())
 	})
-	return &transport{line: l, lastEvent: -1}, far
+	return newTransport(l, logging.Logger{}), far
 }
 
 func soon() time.Time { return time.Now().Add(30 * time.Second) }
@@ -65,8 +65,8 @@ func TestPrintedFramesMatchByteForByte(t *testing.T) {
 		receive(printedReplies[i])
 		receive("02 50 02 52 03")
 	}
-	if tr.line.baud != 115200 {
-		t.Errorf("the line is at %d", tr.line.baud)
+	if tr.line.speed() != 115200 {
+		t.Errorf("the line is at %d", tr.line.speed())
 	}
 }
 
@@ -106,7 +106,7 @@ func FuzzLine(f *testing.F) {
 	tr, far := bare(f)
 	go io.Copy(io.Discard, far) //nolint:errcheck // it ends when the line closes
 	f.Fuzz(func(t *testing.T, wire []byte, step uint8) {
-		*tr = transport{line: tr.line, lastEvent: -1}
+		*tr = *newTransport(tr.line, tr.log)
 		testutil.Must(t, tr.Send(body(hex(printedCommands[4]))))
 		for len(wire) > 0 && tr.pending.active {
 			tr.to, tr.from = copy(tr.in[:], tr.in[tr.from:tr.to]), 0

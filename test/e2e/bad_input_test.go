@@ -34,6 +34,8 @@ func TestBadEntryCostsOnlyItsOwnReader(t *testing.T) {
 		"seriel:/dev/ttyS0":   "serial:PATH",
 		"serial:ttyS0":        "absolute path",
 		"virtual:cards":       "absolute path",
+		"tcp:door":            "HOST:PORT",
+		"tcp:gate:65536":      "1 to 65535",
 		"ble:AA:BB":           "address",
 		"usb:072f/2224":       "usb",
 		"serial:" + plainFile: "serial port",

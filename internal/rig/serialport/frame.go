@@ -69,7 +69,7 @@ func (p *Port) take(f frame) {
 	if m == nil {
 		m = make(wire.Message, wire.HeaderLength)
 	}
-	ignored := p.faults.Ignores(m)
+	ignored := p.core.busy() || p.faults.Ignores(m)
 	p.mu.Lock()
 	p.note(true, f.raw)
 	p.mu.Unlock()
@@ -84,7 +84,7 @@ func (p *Port) take(f frame) {
 	if p.answer(f.status, nak, picked) {
 		p.faults.Apply(m, p.capSpeed(m, picked))
 		if m.Type() == wire.Escape {
-			p.adoptMode() // after the reply, which went at the old speed
+			p.adoptMode()
 		}
 	}
 }
@@ -102,7 +102,7 @@ func (p *Port) answer(status byte, nak bool, f fault.Fault) bool {
 	case f.Kind == fault.CorruptCommand:
 		p.send(burst{bytes: wrap(cmp.Or(f.Code, statusChecksum))})
 	default:
-		p.fault, p.spoil = f, 0
+		p.fault, p.spoil, p.replyDue = f, 0, true
 		if f.Kind != fault.LoseACK && f.Kind != fault.LoseACKAndReply {
 			p.sendFrame(wrap(statusACK))
 		}
@@ -137,6 +137,7 @@ func (p *Port) fromDevice(message []byte) {
 	if p.dead {
 		return
 	}
+	defer func() { p.mode, p.replyDue = p.nextMode, false }() // the reply goes at the old speed
 	// Padding cannot be inside a frame, so it follows.
 	end := len(message)
 	if end >= wire.HeaderLength {

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"goifd/internal/rig/fault"
 )
 
 const (
@@ -13,9 +15,20 @@ const (
 	pacedChunk   = 16  // bytes that a UART hands over at once
 )
 
+// medium is what joins the reader to the host.
+type medium interface {
+	// read returns 0 after timeout milliseconds (-1 is never), and os.ErrClosed after interrupt.
+	read(buffer []byte, timeout int) (int, error)
+	write(b []byte)
+	// hostSpeed returns the speed of the host's end.
+	hostSpeed() int
+	interrupt()
+	close()
+}
+
 // line is the port while it is plugged in.
 type line struct {
-	*pty
+	medium
 	out     chan burst
 	stopped chan struct{}
 }
@@ -24,20 +37,52 @@ type line struct {
 type burst struct {
 	bytes []byte
 	speed int
+	due   time.Time
 	piece int // bytes in one write; 0 is all
 	gap   time.Duration
 }
 
-// send queues a burst at the reader's present speed. The caller holds p.mu.
+// send has the reader send a burst at its present speed. The caller holds p.mu.
 func (p *Port) send(b burst) {
 	if p.line == nil || p.dead {
 		return
 	}
-	b.speed = p.speed()
+	p.note(false, b.bytes)
+	if limit := p.options.WorksUpTo; p.line.hostSpeed() != p.speed() || limit != 0 && p.speed() > limit {
+		b.bytes = bytes.Repeat([]byte{0xF8}, len(b.bytes))
+	} else if p.fault.Kind == fault.None {
+		// Firmware that swallows a reply, with its ACK lost too, is like none that got the command.
+		b.bytes = p.damage(b.bytes)
+	}
+	p.turnAround()
+	p.carry(b)
+}
+
+// carry queues a burst for the host. The caller holds p.mu.
+func (p *Port) carry(b burst) {
+	if p.line == nil {
+		return
+	}
+	b.speed, b.due = p.speed(), time.Now().Add(p.flaws.Delay+p.flaws.Latency)
+	if p.flaws.Latency > 0 && b.piece == 0 {
+		b.piece, b.gap = max(len(b.bytes)/2, 8), p.flaws.Latency
+	}
 	select {
 	case p.line.out <- b:
-		p.note(false, b.bytes)
 	default:
+	}
+}
+
+// wait reports false if the line stops first.
+func (l *line) wait(d time.Duration) bool {
+	if d <= 0 {
+		return true
+	}
+	select {
+	case <-time.After(d):
+		return true
+	case <-l.stopped:
+		return false
 	}
 }
 
@@ -68,8 +113,8 @@ func (p *Port) speak(l *line) {
 }
 
 func (p *Port) play(l *line, b burst) {
-	if limit := p.options.WorksUpTo; l.hostSpeed() != b.speed || limit != 0 && b.speed > limit {
-		b.bytes = bytes.Repeat([]byte{0xF8}, len(b.bytes))
+	if !l.wait(time.Until(b.due)) {
+		return
 	}
 	if b.piece == 0 {
 		if b.piece = len(b.bytes); p.options.Paced {
@@ -84,12 +129,8 @@ func (p *Port) play(l *line, b burst) {
 			sleepUntil(due)
 		}
 		l.write(rest[:n])
-		if rest = rest[n:]; b.gap > 0 {
-			select {
-			case <-time.After(b.gap):
-			case <-l.stopped:
-				return
-			}
+		if rest = rest[n:]; len(rest) > 0 && !l.wait(b.gap) {
+			return
 		}
 	}
 }
@@ -110,7 +151,9 @@ func (p *Port) listen(l *line) {
 			return
 		}
 		p.mu.Lock()
+		p.mode = p.nextMode // even if the reply that confirms it was never sent
 		speed, dead := p.speed(), p.dead
+		heard := p.fromHost(buffer[:n])
 		p.mu.Unlock()
 		switch {
 		case dead, n > 0 && l.hostSpeed() != speed:
@@ -126,7 +169,7 @@ func (p *Port) listen(l *line) {
 				arrived = arrived.Add(wireTime(n, speed))
 				sleepUntil(arrived)
 			}
-			pending = append(pending, buffer[:n]...)
+			pending = append(pending, heard...)
 			for {
 				var f frame
 				if f, pending = cutFrame(pending); f.raw == nil {

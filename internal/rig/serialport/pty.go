@@ -6,17 +6,23 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"goifd/internal/linux/ttyspeed"
 )
 
-// pty is one pseudo-terminal. It holds its own slave open, so that the line stays up between hosts.
+// pty is one pseudo-terminal, or two joined UARTs. It holds the host's end, the slave, open, so that
+// the line stays up between hosts.
 type pty struct {
 	master, slave int
 	closes        int // inotify: a host closed the slave
 	stop          int // eventfd
-	name          string
+	link          string
 }
 
-func openPTY() (_ *pty, err error) {
+const flags = unix.O_RDWR | unix.O_NOCTTY | unix.O_CLOEXEC | unix.O_NONBLOCK
+
+// openPTY makes a pseudo-terminal and a symbolic link to it.
+func openPTY(link string) (_ *pty, err error) {
 	t := &pty{master: -1, slave: -1, closes: -1, stop: -1}
 	defer func() {
 		if err != nil {
@@ -24,7 +30,6 @@ func openPTY() (_ *pty, err error) {
 			err = fmt.Errorf("making a pseudo-terminal: %w", err)
 		}
 	}()
-	const flags = unix.O_RDWR | unix.O_NOCTTY | unix.O_CLOEXEC | unix.O_NONBLOCK
 	if t.master, err = unix.Open("/dev/ptmx", flags, 0); err != nil {
 		return nil, err
 	}
@@ -32,35 +37,59 @@ func openPTY() (_ *pty, err error) {
 	if err = errors.Join(err, unix.IoctlSetPointerInt(t.master, unix.TIOCSPTLCK, 0)); err != nil {
 		return nil, err
 	}
-	t.name = fmt.Sprintf("/dev/pts/%d", n)
-	if t.slave, err = unix.Open(t.name, flags, 0); err != nil {
+	name := fmt.Sprintf("/dev/pts/%d", n)
+	if err = t.holdSlave(name); err != nil {
 		return nil, err
 	}
-	raw := unix.Termios{Cflag: unix.B9600 | unix.CS8 | unix.CREAD | unix.CLOCAL}
-	raw.Cc[unix.VMIN] = 1
-	if err = unix.IoctlSetTermios(t.slave, unix.TCSETS, &raw); err != nil {
+	if err = os.Symlink(name, link); err != nil {
 		return nil, err
+	}
+	t.link = link
+	return t, nil
+}
+
+// openUARTs takes the reader's end of a cable.
+func openUARTs(host, reader string) (_ *pty, err error) {
+	t := &pty{master: -1, slave: -1, closes: -1, stop: -1}
+	if t.master, err = unix.Open(reader, flags, 0); err == nil {
+		// An emulated cable carries bytes whatever the speeds of its ends.
+		err = errors.Join(makeRaw(t.master, unix.B115200), t.holdSlave(host))
+	}
+	if err != nil {
+		t.close()
+		return nil, fmt.Errorf("opening %s and %s: %w", host, reader, err)
+	}
+	return t, nil
+}
+
+func makeRaw(fd int, speed uint32) error {
+	raw := unix.Termios{Cflag: speed | unix.CS8 | unix.CREAD | unix.CLOCAL}
+	raw.Cc[unix.VMIN] = 1
+	return unix.IoctlSetTermios(fd, unix.TCSETS, &raw)
+}
+
+func (t *pty) holdSlave(name string) (err error) {
+	if t.slave, err = unix.Open(name, flags, 0); err != nil {
+		return err
+	}
+	if err = makeRaw(t.slave, unix.B9600); err != nil {
+		return err
 	}
 	if t.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
-		return nil, err
+		return err
 	}
 	if t.closes, err = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK); err != nil {
-		return nil, err
+		return err
 	}
-	_, err = unix.InotifyAddWatch(t.closes, t.name, unix.IN_CLOSE)
-	return t, err
+	_, err = unix.InotifyAddWatch(t.closes, name, unix.IN_CLOSE)
+	return err
 }
 
-// hostSpeed returns the speed that the host has set.
 func (t *pty) hostSpeed() int {
-	termios, err := unix.IoctlGetTermios(t.master, unix.TCGETS2)
-	if err != nil {
-		return 0
-	}
-	return int(termios.Ospeed)
+	speed, _ := ttyspeed.Get(t.slave) // 0 is no speed of the reader's
+	return speed
 }
 
-// read returns 0 after timeout milliseconds (-1 is never), and os.ErrClosed after interrupt.
 func (t *pty) read(buffer []byte, timeout int) (int, error) {
 	for {
 		fds := []unix.PollFd{
@@ -94,6 +123,9 @@ func (t *pty) write(b []byte) { _, _ = unix.Write(t.master, b) }
 func (t *pty) interrupt() { _, _ = unix.Write(t.stop, []byte{1, 0, 0, 0, 0, 0, 0, 0}) }
 
 func (t *pty) close() {
+	if t.link != "" {
+		_ = os.Remove(t.link)
+	}
 	for _, fd := range []int{t.master, t.slave, t.closes, t.stop} {
 		if fd >= 0 {
 			_ = unix.Close(fd)

@@ -1,15 +1,17 @@
-// Package serialport puts an ACR1281S-C1 firmware behind a pseudo-terminal.
+// Package serialport puts an ACR1281S-C1 firmware behind a pseudo-terminal, a UART or a TCP port.
 package serialport
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
-	"os"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"sync"
 
 	"goifd/internal/rig/fault"
+	"goifd/internal/rig/lifelike"
 	wire "goifd/internal/wire/fwmsg"
 	"goifd/virtual"
 )
@@ -28,6 +30,9 @@ type Options struct {
 	AcceptsUpTo int  // the reader refuses to go faster
 	WorksUpTo   int  // above it the reader still hears the host, but what it sends arrives garbled
 	Paced       bool // bytes take the time that they take on a wire
+
+	Timing *lifelike.Timing // nil is its default
+	Flaws  Flaws
 }
 
 // Port is a reader on a serial port.
@@ -35,6 +40,9 @@ type Port struct {
 	path    string
 	options Options
 	faults  *fault.Injector
+	core    *core
+	open    func() (medium, error)
+	server  *server // or nil
 
 	plugging sync.Mutex // held through Unplug and Replug
 	running  sync.WaitGroup
@@ -48,6 +56,12 @@ type Port struct {
 	fault  fault.Fault // of the last command
 	spoil  int         // how many more times its reply is lost or corrupt
 	record []Chunk
+
+	nextMode byte // mode, once the reply that is due has gone
+	replyDue bool
+
+	flaws  Flaws
+	random *rand.Rand
 }
 
 // Chunk is bytes that crossed the wire: a frame, where they form one.
@@ -56,20 +70,52 @@ type Chunk struct {
 	Bytes    []byte
 }
 
-// New serves a device at a new symbolic link. It wraps the device in an Injector unless it is one.
+// New serves a device on a pseudo-terminal, at a new symbolic link. Unless the device is an Injector,
+// it gets one, and the timing of the options.
 func New(path string, d virtual.Device, options Options) (*Port, error) {
-	faults, ok := d.(*fault.Injector)
-	if !ok {
-		faults = fault.New(d)
+	return serve(&Port{path: path, open: func() (medium, error) { return openPTY(path) }}, d, options)
+}
+
+// OnUART is New for two serial ports that an emulated cable joins.
+func OnUART(host, reader string, d virtual.Device, options Options) (*Port, error) {
+	return serve(&Port{path: host, open: func() (medium, error) { return openUARTs(host, reader) }}, d, options)
+}
+
+// Listen is New for a device server on the loopback address. Its line stays at options.Speed.
+func Listen(d virtual.Device, options Options) (*Port, error) {
+	s, err := newServer(cmp.Or(options.Speed, speeds[0]))
+	if err != nil {
+		return nil, err
 	}
-	p := &Port{path: path, options: options, faults: faults}
+	p, err := serve(&Port{path: s.listener.Addr().String(), open: s.open, server: s}, d, options)
+	if err != nil {
+		s.shutDown()
+	}
+	return p, err
+}
+
+func serve(p *Port, d virtual.Device, options Options) (*Port, error) {
+	p.options, p.core = options, &core{}
+	p.SetFlaws(options.Flaws)
+	faults, wrapped := d.(*fault.Injector)
+	if wrapped {
+		d = faults.Device
+	}
 	if options.Speed != 0 {
 		code := slices.Index(speeds, options.Speed)
 		if code < 0 {
 			return nil, fmt.Errorf("the reader has no speed of %d bit/s", options.Speed)
 		}
-		faults.Device.Command(wire.Append(nil, wire.Escape, 0, 0, [3]byte{}, []byte{0x44, byte(code)}))
+		if !wrapped {
+			d.Connect(func([]byte) {})
+		}
+		d.Command(wire.Append(nil, wire.Escape, 0, 0, [3]byte{}, []byte{0x44, byte(code)}))
 	}
+	if !wrapped {
+		p.core.Device = lifelike.Wrap(d, options.Timing)
+		faults = fault.New(p.core)
+	}
+	p.faults = faults
 	for slot := range 2 {
 		if d.Firmware().Card(slot) != nil {
 			p.slots |= 1 << (2 * slot)
@@ -83,7 +129,7 @@ func New(path string, d virtual.Device, options Options) (*Port, error) {
 	return p, nil
 }
 
-// Path returns the name that a host opens. It stays the same across replugs.
+// Path returns the name that a host opens, or HOST:PORT. It stays the same across replugs.
 func (p *Port) Path() string { return p.path }
 
 // Faults returns the reader's fault injector.
@@ -102,7 +148,9 @@ func (p *Port) adoptMode() {
 	mode := p.faults.Firmware().State().LineMode
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.mode = mode
+	if p.nextMode = mode; !p.replyDue {
+		p.mode = mode
+	}
 }
 
 // Unplug takes the port away, as pulling a USB adapter does. The reader keeps its power.
@@ -116,7 +164,6 @@ func (p *Port) Unplug() {
 	if l == nil {
 		return
 	}
-	_ = os.Remove(p.path)
 	close(l.stopped)
 	l.interrupt()
 	p.running.Wait()
@@ -132,15 +179,11 @@ func (p *Port) Replug() error {
 	if p.line != nil {
 		return nil
 	}
-	t, err := openPTY()
+	m, err := p.open()
 	if err != nil {
 		return err
 	}
-	if err := os.Symlink(t.name, p.path); err != nil {
-		t.close()
-		return err
-	}
-	l := &line{pty: t, out: make(chan burst, 1024), stopped: make(chan struct{})}
+	l := &line{medium: m, out: make(chan burst, 1024), stopped: make(chan struct{})}
 	p.line = l
 	p.running.Go(func() { p.listen(l) })
 	p.running.Go(func() { p.speak(l) })
@@ -162,7 +205,7 @@ func (p *Port) PowerOn() {
 	p.faults.Firmware().Restart()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.dead, p.mode = false, 0
+	p.dead, p.mode, p.nextMode = false, 0, 0
 }
 
 // Send puts raw bytes on the wire to the host.
@@ -175,6 +218,9 @@ func (p *Port) Send(raw []byte) {
 // Close removes the port and ends all faults.
 func (p *Port) Close() {
 	p.Unplug()
+	if p.server != nil {
+		p.server.shutDown()
+	}
 	p.faults.Clear()
 	p.faults.Connect(nil)
 }

@@ -61,7 +61,7 @@ func (h *host) open() {
 func (h *host) setSpeed(speed uint32) {
 	termios := unix.Termios{Cflag: unix.BOTHER | unix.CS8 | unix.CREAD, Ispeed: speed, Ospeed: speed}
 	termios.Cc[unix.VMIN] = 1
-	h.must(unix.IoctlSetTermios(h.line.slave, unix.TCSETS2, &termios))
+	h.must(unix.IoctlSetTermios(h.line.medium.(*pty).slave, unix.TCSETS2, &termios))
 }
 
 func (h *host) exchange(frame, want string) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"goifd/internal/card/isocard"
+	"goifd/internal/rig/lifelike"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
 	"goifd/internal/rig/testutil"
@@ -27,6 +28,7 @@ func TestMain(m *testing.M) {
 const goifd = "goifd"
 
 func newPort(t *testing.T, options serialport.Options) *serialport.Port {
+	options.Timing = lifelike.Instant()
 	port, err := serialport.New(filepath.Join(t.TempDir(), "tty"), virtual.New(virtual.ACR1281S()).Interface(0), options)
 	if err != nil {
 		t.Fatal(err)

@@ -13,11 +13,15 @@ import (
 	"time"
 
 	"goifd/internal/rig/pcscd"
+	"goifd/internal/rig/serialport"
 	"goifd/internal/rig/testutil"
 )
 
 // hangLimit is far above any bound of the driver's under the soak's settings.
 const hangLimit = 90 * time.Second
+
+// flawsLast lets a few commands cross a line that delays.
+const flawsLast = 4 * time.Second
 
 type run struct {
 	t       *testing.T
@@ -26,8 +30,8 @@ type run struct {
 	clients []*client
 	random  *rand.Rand
 
-	answered, failed         atomic.Int64
-	swaps, replugs, restarts int
+	answered, failed                atomic.Int64
+	swaps, replugs, restarts, flaws int
 }
 
 // fromEnv reads GOIFD_SOAK, the number of APDUs, or GOIFD_SOAK_SEED.
@@ -72,8 +76,8 @@ func Run(t *testing.T, apdus int, readers ...*Reader) {
 	for _, reader := range readers {
 		struck += reader.faults.Stats().Struck
 	}
-	t.Logf("%d APDUs answered and %d failed, under %d faults, %d swaps, %d replugs and %d restarts",
-		r.answered.Load(), r.failed.Load(), struck, r.swaps, r.replugs, r.restarts)
+	t.Logf("%d APDUs answered and %d failed, under %d faults, %d states of a line, %d swaps, %d replugs and %d restarts",
+		r.answered.Load(), r.failed.Load(), struck, r.flaws, r.swaps, r.replugs, r.restarts)
 	t.Logf("pcscd at a tenth: %v; at the end: %v", early, late)
 	if late.files != early.files || late.threads > early.threads+4 || late.privateKB > early.privateKB+1024 {
 		t.Error("pcscd grew")
@@ -100,6 +104,7 @@ func (r *run) drive(target int, seed uint64, restarts bool) {
 	defer clients.Wait()
 	defer quit.Store(true)
 
+	var flawedAt time.Time
 	from := int(r.answered.Load())
 	step := min(max((target-from)/12, 1), 250)
 	for n, next := 0, from+step; int(r.answered.Load()) < target; time.Sleep(time.Millisecond) {
@@ -109,9 +114,22 @@ func (r *run) drive(target int, seed uint64, restarts bool) {
 				r.t.Fatalf("stopped; %s slot %d last had an answer %v ago", c.reader.name, c.slot, c.silence())
 			}
 		}
+		if time.Since(flawedAt) > flawsLast { // by the clock, since a slow line answers little
+			flawedAt = time.Now()
+			r.spoilLines()
+		}
 		if int(r.answered.Load()) >= next {
 			n, next = n+1, next+step
 			r.disturb(n, restarts)
+		}
+	}
+}
+
+func (r *run) spoilLines() {
+	for _, reader := range r.readers {
+		if reader.line != nil {
+			reader.line.SetFlaws(drawFlaws(r.random))
+			r.flaws++
 		}
 	}
 }
@@ -135,6 +153,9 @@ func (r *run) disturb(n int, restarts bool) {
 func (r *run) settle() usage {
 	for _, reader := range r.readers {
 		reader.faults.Clear()
+		if reader.line != nil {
+			reader.line.SetFlaws(serialport.Flaws{})
+		}
 	}
 	for _, c := range r.clients {
 		testutil.Eventually(r.t, fmt.Sprintf("%s slot %d works", c.reader.name, c.slot), c.debit)
