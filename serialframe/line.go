@@ -17,6 +17,7 @@ type line interface {
 	speed() int
 	// setSpeed leaves the speed as it was if it fails.
 	setSpeed(baud int) error
+	descriptor() int
 	wake()
 	close() error
 }
@@ -75,6 +76,8 @@ func (s *stream) read(b []byte, deadline time.Time) (int, error) {
 	}
 	return n, nil
 }
+
+func (s *stream) descriptor() int { return s.fd }
 
 func (s *stream) wake() { s.waiter.Wake() }
 

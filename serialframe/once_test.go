@@ -71,7 +71,7 @@ func (h *host) exchange(kind ccidmsg.Type, data []byte, timeout time.Duration) (
 	}
 }
 
-// debit sends a new number and more data. A success must be its own.
+// debit sends a new number and more data. Success must mean that the card ran it.
 func (h *host) debit(more []byte, timeout time.Duration) error {
 	h.Helper()
 	h.number++
@@ -79,7 +79,9 @@ func (h *host) debit(more []byte, timeout time.Duration) error {
 	reply, err := h.exchange(ccidmsg.XfrBlock, data, timeout)
 	h.tell("debit %d: %v", h.number, err)
 	if err == nil {
-		if got, _ := reply.Data(); !bytes.HasPrefix(got, data[:4]) || h.runs[h.number] == 0 {
+		// Damage in several places can slip past an XOR, so on a spoiled line only the runs are sure.
+		got, _ := reply.Data()
+		if h.runs[h.number] == 0 || !h.spoiled && !bytes.HasPrefix(got, data[:4]) {
 			h.Fatalf("debit %d ran %d times and gave %X", h.number, h.runs[h.number], got)
 		}
 	}
@@ -114,6 +116,7 @@ func (h *host) noneRanTwice() {
 func pick[T any](w *world, from ...T) T { return from[w.random.IntN(len(from))] }
 
 func (w *world) spoil(y *way) {
+	w.spoiled = true
 	share := func() float64 { return pick(w, 0, 0, 0, 0.05, 0.2, 0.5) }
 	*y = way{
 		free: y.free, delay: pick(w, 0, 0, 16*ms, w.upTo(600*ms), w.upTo(2*time.Second), w.upTo(6*time.Second)),

@@ -18,6 +18,7 @@ import (
 type world struct {
 	random         *rand.Rand
 	toReader, back way
+	spoiled        bool
 	timers         []timer
 	story          []note
 	began          time.Time
@@ -155,9 +156,10 @@ func (w *world) read(b []byte, deadline time.Time) (int, error) {
 	return n, nil
 }
 
-func (w *world) speed() int { return w.hostSpeed }
-func (*world) wake()        {}
-func (*world) close() error { return nil }
+func (w *world) speed() int    { return w.hostSpeed }
+func (*world) descriptor() int { return -1 }
+func (*world) wake()           {}
+func (*world) close() error    { return nil }
 
 func (w *world) setSpeed(baud int) error {
 	if baud > w.topSpeed {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"goifd/ccid"
 	"goifd/internal/base/logging"
 	"goifd/internal/wire/ccidmsg"
@@ -107,6 +109,9 @@ func (t *transport) Receive(deadline time.Time) ([]byte, error) {
 		case err != nil:
 			return nil, err
 		case now.After(deadline): // a line that never falls silent
+			if message, err := t.nextMessage(); message != nil || err != nil {
+				return message, err
+			}
 			return nil, ccid.ErrTimeout
 		}
 	}
@@ -197,6 +202,14 @@ func (t *transport) heard(kind frameKind, body []byte) (news bool, err error) {
 		return t.heardReply(body)
 	}
 	return false, nil
+}
+
+// PollFD lets a ccid.Reader wait for an event by itself. ok says that Receive has nothing to do
+// until fd is ready.
+func (t *transport) PollFD() (fd int, events int16, ok bool) {
+	idle := !t.pending.active && t.refusal == nil && t.resume == 0 && t.junk == 0 && !t.midFrame()
+	kind, _, _ := scan(t.in[t.from:t.to])
+	return t.line.descriptor(), unix.POLLIN, idle && kind == incomplete
 }
 
 func (t *transport) Wake() { t.line.wake() }

@@ -87,6 +87,23 @@ func TestAnExchangeAllocatesNothing(t *testing.T) {
 	}
 }
 
+func TestQueuedEventsNeedNoWait(t *testing.T) {
+	tr, far := bare(t)
+	_, err := far.Write(hex("02 50 03 53 03  02 50 02 52 03  02"))
+	testutil.Must(t, err)
+	fd, events, _ := tr.PollFD()
+	testutil.Eventually(t, "the bytes are there", func() bool {
+		n, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: events}}, 0)
+		return n == 1
+	})
+	for i, want := range []string{"50 03", "50 02"} {
+		got, err := tr.Receive(time.Now())
+		if _, _, idle := tr.PollFD(); err != nil || !bytes.Equal(got, hex(want)) || idle != (i == 1) {
+			t.Errorf("got %X, %v, idle: %v; want %s", got, err, idle, want)
+		}
+	}
+}
+
 func TestWakeEndsAWait(t *testing.T) {
 	tr, _ := bare(t)
 	tr.Wake()

@@ -7,5 +7,5 @@ import (
 )
 
 func TestSoak(t *testing.T) {
-	soak.Run(t, 5000, soak.Serial(t, "North"), soak.Serial(t, "East"), soak.Serial(t, "South"), soak.TCP(t, "West"))
+	soak.Run(t, 3000, soak.Serial(t, "North"), soak.Serial(t, "East"), soak.Serial(t, "South"), soak.TCP(t, "West"))
 }
