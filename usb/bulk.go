@@ -140,6 +140,19 @@ func (b *bulk) Listen(deadline time.Time) ([]byte, error) {
 	return nil, nil // an empty message, which the Reader counts as a stray
 }
 
+// PollFD lets the Reader wait for a notice without a call into the transport. With ok, Listen would
+// do nothing until the descriptor is ready.
+func (b *bulk) PollFD() (fd int, events int16, ok bool) {
+	h, ok := b.handle.(interface{ FD() int })
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	unarmed := !b.notices.pending && len(b.notices.Buffer) > 0 || !b.reading && b.due
+	if !ok || unarmed || b.reply.have > 0 { // the rest of a reply has a time limit
+		return 0, 0, false
+	}
+	return h.FD(), unix.POLLOUT, true
+}
+
 // prepare arms the reads and returns how long to wait for them.
 func (b *bulk) prepare(deadline time.Time) (time.Time, error) {
 	b.mu.Lock()

@@ -133,6 +133,9 @@ func (h *handle) finished() (*Transfer, error) {
 	return nil, unix.EINVAL
 }
 
+// FD is writable while a transfer can be reaped.
+func (h *handle) FD() int { return h.fd }
+
 func (h *handle) Wake() { h.waiter.Wake() }
 
 func (h *handle) ClearHalt(endpoint byte) error { return h.ioctlNumber(ioctlClearHalt, int(endpoint)) }
