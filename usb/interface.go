@@ -2,6 +2,7 @@
 package usb
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -69,33 +70,23 @@ func Find(bus usbfs.Bus, name string) (*Interface, error) {
 }
 
 func find(bus usbfs.Bus, at address) (*Interface, error) {
-	devices, err := bus.Devices()
+	devices, err := bus.At(at.bus, at.device)
 	if err != nil {
 		return nil, fmt.Errorf("listing USB devices: %w", err)
 	}
-	for _, device := range devices {
-		if device.Bus != at.bus || device.Address != at.device {
-			continue
-		}
-		d, err := parseDescriptors(device.Descriptors, device.Active)
-		if err == nil && d.id != at.id {
-			break // the address has gone to another device
-		}
-		for _, l := range d.interfaces {
-			switch {
-			case l.number != at.number:
-			case l.isReader() && (err == nil || l.bulkIn.packet > 0):
-				return newInterface(bus, device, d, l), nil
-			case err == nil:
-				return nil, ErrNotReader
-			}
-		}
-		if err == nil {
-			err = ErrNotReader
-		}
-		return nil, err
+	if len(devices) == 0 {
+		return nil, ccid.ErrUnplugged
 	}
-	return nil, ccid.ErrUnplugged
+	d, err := parseDescriptors(devices[0].Descriptors, devices[0].Active)
+	if err == nil && d.id != at.id {
+		return nil, ccid.ErrUnplugged // the address has gone to another device
+	}
+	for _, l := range d.interfaces {
+		if l.number == at.number && l.isReader() && (err == nil || l.bulkIn.packet > 0) {
+			return newInterface(bus, devices[0], d, l), nil
+		}
+	}
+	return nil, cmp.Or(err, ErrNotReader)
 }
 
 func newInterface(bus usbfs.Bus, device usbfs.Device, d descriptors, l layout) *Interface {

@@ -20,7 +20,14 @@ type sysfs struct{ root string }
 // Node returns the device's usbfs file.
 func (d Device) Node() string { return fmt.Sprintf("/dev/bus/usb/%03d/%03d", d.Bus, d.Address) }
 
-func (s sysfs) Devices() ([]Device, error) {
+func (s sysfs) Devices() ([]Device, error) { return s.devices(func(string) bool { return true }) }
+
+func (s sysfs) At(bus, address int) ([]Device, error) {
+	onBus := fmt.Sprint(bus, "-")
+	return s.devices(func(port string) bool { return strings.HasPrefix(port, onBus) && s.number(port, "devnum") == address })
+}
+
+func (s sysfs) devices(wanted func(port string) bool) ([]Device, error) {
 	entries, err := os.ReadDir(s.root)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil // a kernel without USB
@@ -30,9 +37,12 @@ func (s sysfs) Devices() ([]Device, error) {
 	var devices []Device
 	for _, entry := range entries {
 		port := entry.Name()
+		if isInterface := strings.Contains(port, ":"); isInterface || !wanted(port) {
+			continue
+		}
 		descriptors, err := s.read(port, "descriptors")
 		if err != nil {
-			continue // an interface, or a device that has just left
+			continue // it has just left
 		}
 		d := Device{
 			Bus: s.number(port, "busnum"), Address: s.number(port, "devnum"), Port: port,

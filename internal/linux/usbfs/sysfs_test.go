@@ -33,4 +33,9 @@ func TestDevicesComeFromSysfs(t *testing.T) {
 	if err != nil || !reflect.DeepEqual(got, want) || got[0].Node() != "/dev/bus/usb/001/019" {
 		t.Errorf("got %+v, %v", got, err)
 	}
+	for at, count := range map[[2]int]int{{1, 19}: 1, {1, 1}: 0, {11, 19}: 0} {
+		if got, err := (sysfs{root}).At(at[0], at[1]); err != nil || len(got) != count || count > 0 && !reflect.DeepEqual(got, want) {
+			t.Errorf("at %v: %+v, %v", at, got, err)
+		}
+	}
 }

@@ -8,6 +8,9 @@ import "time"
 type Bus interface {
 	// Devices returns what the system knows of every device, without disturbing any.
 	Devices() ([]Device, error)
+	// At is Devices for one address. It reads no other device's strings, which is slow, and waits
+	// while the kernel is busy with that device.
+	At(bus, address int) ([]Device, error)
 	Open(Device) (Handle, error)
 }
 

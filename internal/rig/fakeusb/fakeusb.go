@@ -4,6 +4,7 @@ package fakeusb
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -103,6 +104,12 @@ func (b *Bus) Devices() ([]usbfs.Device, error) {
 		devices = append(devices, d)
 	}
 	return devices, nil
+}
+
+// At implements usbfs.Bus.
+func (b *Bus) At(bus, address int) ([]usbfs.Device, error) {
+	devices, err := b.Devices()
+	return slices.DeleteFunc(devices, func(d usbfs.Device) bool { return d.Bus != bus || d.Address != address }), err
 }
 
 // Open implements usbfs.Bus.
