@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"goifd/internal/card/isocard"
+	"goifd/internal/rig/lifelike"
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/usbdev"
 	"goifd/internal/rig/usbip"
@@ -30,14 +31,19 @@ type reader struct {
 	port   *usbip.Port
 }
 
+// plug attaches an instant reader, so that all that is measured is the driver's.
 func plug(t testing.TB, profile virtual.Profile, slotsWithCards ...int) reader {
+	return plugTimed(t, profile, lifelike.Instant(), slotsWithCards...)
+}
+
+func plugTimed(t testing.TB, profile virtual.Profile, timing *lifelike.Timing, slotsWithCards ...int) reader {
 	firmware := virtual.New(profile)
 	for _, slot := range slotsWithCards {
 		if err := firmware.Insert(slot, isocard.New(nil)); err != nil {
 			t.Fatal(err)
 		}
 	}
-	device := usbdev.Of(firmware, usbdev.Options{})
+	device := usbdev.Of(firmware, usbdev.Options{Timing: timing})
 	return reader{firmware, device, usbip.Plug(t, device)}
 }
 

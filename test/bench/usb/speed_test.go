@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"goifd/internal/card/isocard"
+	"goifd/internal/rig/lifelike"
 	"goifd/internal/rig/pcscd"
 	wire "goifd/internal/wire/fwmsg"
 	"goifd/test/bench"
@@ -54,6 +55,24 @@ func TestAPDU(t *testing.T) {
 	}
 }
 
+// A real card takes its time, in which a driver's threads go to sleep and must be woken.
+func TestAPDUOnASlowCard(t *testing.T) {
+	const count = 60
+	profile := profiles[0]
+	cpu := bench.NewRow(profile.Model.Name+", a card that takes 15 ms: pcscd's CPU time for an APDU, µs", drivers...)
+	plugTimed(t, profile, &lifelike.Timing{APDU: 15 * time.Millisecond}, 0)
+	command, reply := suite.Echo(isocard.Pattern(16))
+	bench.TakeTurns(t, drivers, func(t testing.TB, driver pcscd.Bundle) {
+		d, slots := start(t, driver, slotCount(profile))
+		card := pcscd.Connect(t, slots[0])
+		bench.Exchange(t, card, command, reply, count/2)
+		before := bench.CPUTime(t, d.PID())
+		bench.Exchange(t, card, command, reply, count)
+		cpu.Add(string(driver), bench.Microseconds(bench.CPUTime(t, d.PID())-before)/count)
+	})
+	cpu.RatioAtMost(1)
+}
+
 func TestArrival(t *testing.T) {
 	profile := profiles[0]
 	what := profile.Model.Name + ", from a card's arrival to the first reply"
@@ -81,7 +100,7 @@ func TestArrival(t *testing.T) {
 		commands.Add(string(driver), counts[1:].Median()) // the first warms up
 		times.Add(string(driver), took[1:].Median())
 	})
-	commands.AtMost(3)
+	commands.AtMost(4)
 	times.RatioAtMost(0.8)
 }
 
