@@ -2,8 +2,6 @@ package usbdev
 
 import (
 	"golang.org/x/sys/unix"
-
-	"goifd/internal/rig/lifelike"
 )
 
 // Setup is the setup packet of a control transfer.
@@ -60,10 +58,8 @@ func (d *Device) Control(s Setup, data []byte) ([]byte, error) {
 	if !ok {
 		return nil, unix.EPIPE
 	}
-	if s.request() == setConfiguration && s.Value == 1 && d.timing.Interval > 0 {
-		for _, f := range d.functions {
-			lifelike.Announce(f)
-		}
+	if s.request() == setConfiguration && s.Value == 1 {
+		d.Announce()
 	}
 	return answer[:min(len(answer), int(s.Length))], nil
 }

@@ -1,6 +1,10 @@
 package usbdev
 
-import "time"
+import (
+	"time"
+
+	"goifd/internal/rig/lifelike"
+)
 
 // suspendAfter stands for Linux's autosuspend, which USB/IP does not pass on: a device counts as
 // suspended once the host has withdrawn its interrupt transfer for so long.
@@ -12,6 +16,15 @@ type notices struct {
 	from    *function
 	polling bool      // a timer runs until the host's next poll
 	left    time.Time // when the host withdrew its transfer, if it has made none since
+}
+
+// Announce has a lifelike device report its cards, as after configuration or resume.
+func (d *Device) Announce() {
+	if d.timing.Interval > 0 {
+		for _, f := range d.functions {
+			lifelike.Announce(f)
+		}
+	}
 }
 
 // awaitPoll moves one packet at the host's next poll, which comes only while a transfer is pending.
