@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -34,8 +33,8 @@ type addCommands struct {
 func newAddCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add",
-		Short: "Set up a serial, Bluetooth, virtual or further USB reader",
-		Long: `Set up a reader, and restart pcscd unless a program is using a card.
+		Short: "Set up a serial, network, Bluetooth, virtual or further USB reader",
+		Long: `Set up a reader, and restart pcscd unless a program is connected to it.
 The USB readers that goifd knows need no adding. Added readers outlast an upgrade, and come back if the
 package is removed and installed again.`,
 	}
@@ -59,8 +58,8 @@ func (c addCommands) bind(cmd *cobra.Command, plan func(cmd *cobra.Command, args
 }
 
 func (c addCommands) add(cmd *cobra.Command, a addition) error {
-	r := setup.Reader{Name: cmp.Or(strings.TrimSpace(*c.name), system.FreeName(a.defaultName)), Device: a.device}
-	if err := system.CheckNew(r); err != nil {
+	r := setup.Reader{Name: strings.TrimSpace(*c.name), Device: a.device}
+	if err := system.CheckNew(r, a.defaultName); err != nil {
 		return err
 	}
 	settings := system.Daemon().SettingsPath()
@@ -80,14 +79,17 @@ func (c addCommands) add(cmd *cobra.Command, a addition) error {
 			return err
 		}
 	}
-	if err := system.Add(r); err != nil {
+	before := system.Numbering()
+	r, err := system.Add(r, a.defaultName)
+	if err != nil {
 		return err
 	}
 	fmt.Fprintf(cmd.OutOrStdout(), "Added %q (%s).\n", r.Name, r.Device)
 	if kind, _ := r.Address(); kind == setup.USB || kind == setup.Serial {
 		applyRules(cmd)
 	}
-	err := c.restart(cmd)
+	warnOfNumbers(cmd, before)
+	err = c.restart(cmd)
 	fmt.Fprint(cmd.OutOrStdout(), a.next)
 	return err
 }
@@ -125,10 +127,11 @@ A USB adapter's number can change, so its name under /dev/serial is used in plac
 func (c addCommands) usb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "usb [VENDOR:PRODUCT]",
-		Short: "Have goifd drive a USB CCID reader that it does not list",
+		Short: "Have goifd drive a USB CCID reader that it does not list, or rename one",
 		Long: `Have goifd drive every USB reader with an ID. With no ID, take the one attached reader that goifd does not list.
-If libccid lists it too, goifd comes first and libccid remains the fallback.`,
-		Example: "  sudo goifd add usb\n  sudo goifd add usb 03eb:6121 --model jinmuyu",
+If libccid lists it too, goifd comes first and libccid remains the fallback.
+With --name it also renames a reader that goifd lists, for programs that know it by another driver's name.`,
+		Example: "  sudo goifd add usb\n  sudo goifd add usb 03eb:6121 --model jinmuyu\n  sudo goifd add usb 072f:2224 --name \"ACS ACR1281 1S Dual Reader\"",
 		Args:    cobra.MaximumNArgs(1),
 	}
 	noProbe := cmd.Flags().Bool("no-probe", false, "take the ID although no such reader is attached")
@@ -136,7 +139,7 @@ If libccid lists it too, goifd comes first and libccid remains the fallback.`,
 	_ = cmd.RegisterFlagCompletionFunc("model", cobra.FixedCompletions(config.ModelKeys(), cobra.ShellCompDirectiveNoFileComp)) // the flag exists
 	return c.bind(cmd, func(_ *cobra.Command, args []string) (addition, error) {
 		v := survey.TakeUSB(system)
-		device, err := v.ChooseUSB(args, *noProbe)
+		device, err := v.ChooseUSB(args, *noProbe, *c.name != "")
 		if err != nil {
 			return addition{}, err
 		}
@@ -147,7 +150,7 @@ If libccid lists it too, goifd comes first and libccid remains the fallback.`,
 		if *model != "" {
 			m := readers.ByKey(*model)
 			if m == nil {
-				return a, text.Unknown("model", *model, config.ModelKeys())
+				return a, text.NoneOf("model", *model, config.ModelKeys())
 			}
 			a.settings = [][2]string{{"model", m.Key}}
 		}

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"path/filepath"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -15,19 +17,23 @@ func (c addCommands) virtual() *cobra.Command {
 		Use:   "virtual [NAME|FOLDER]",
 		Short: "Add a reader that needs no hardware",
 		Long: `Add an ACR1281U-C1 whose cards are files in a folder. A name with no slash makes a folder in ` + setup.VirtualFolder + `,
-which pcscd can write to even in its sandbox.`,
+which pcscd can write to even in its sandbox, and names the reader: desk gives "Desk".`,
 		Example: "  sudo goifd add virtual desk",
 		Args:    cobra.MaximumNArgs(1),
 	}
 	return c.bind(cmd, func(_ *cobra.Command, args []string) (a addition, err error) {
 		folder := append(args, "reader")[0]
+		a.defaultName = setup.VirtualName
 		if !strings.Contains(folder, "/") && folder != "." && folder != ".." {
+			if first, size := utf8.DecodeRuneInString(folder); len(args) > 0 && size > 0 {
+				a.defaultName = string(unicode.ToTitle(first)) + folder[size:]
+			}
 			folder = filepath.Join(setup.VirtualFolder, folder)
 		}
 		if folder, err = filepath.Abs(folder); err != nil {
 			return a, err
 		}
-		a.device, a.defaultName = "virtual:"+folder, "Virtual reader"
+		a.device = "virtual:" + folder
 		a.prepare = func() error { return system.MakeCardFolder(folder) }
 		a.next = fmt.Sprintf("To put a card in, run: sudo goifd card new sle4442 %q\n", filepath.Join(folder, "contact.card"))
 		return a, nil

@@ -69,6 +69,9 @@ func printSlot(out io.Writer, s survey.Slot) {
 		role = " (" + s.Role + ")"
 	}
 	fmt.Fprintf(out, "  %q%s: %s\n", s.Name, role, state)
+	if s.Cause != "" {
+		fmt.Fprintf(out, "      %s\n", s.Cause)
+	}
 	if s.Card != nil {
 		fmt.Fprintf(out, "      ATR %s\n", s.Card.ATR)
 		if details := s.Card.Details(); len(details) > 0 {

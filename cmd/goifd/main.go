@@ -45,7 +45,7 @@ func newRoot() *cobra.Command {
 	}
 	root.AddCommand(
 		newListCommand(), newDoctorCommand(), newAddCommand(), newRemoveCommand(), newSyncCommand(),
-		newReaderCommand(), newCardCommand(), newManCommand(),
+		newSendCommand(), newWatchCommand(), newReaderCommand(), newCardCommand(), newManCommand(),
 	)
 	root.SetFlagErrorFunc(usageError)
 	explainMisuse(root)
@@ -80,7 +80,7 @@ func explainMisuse(cmd *cobra.Command) {
 					names = append(names, sub.Name())
 				}
 			}
-			return text.Unknown("command", args[0], names)
+			return text.NoneOf("command", args[0], names)
 		}
 	}
 	for _, sub := range cmd.Commands() {

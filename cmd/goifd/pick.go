@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -39,4 +40,9 @@ func connectPCSCD() (*pcsc.Context, error) {
 	return ctx, nil
 }
 
-func askDoctor(err error) error { return fmt.Errorf(`%w; "goifd doctor" finds out why`, err) }
+func askDoctor(err error) error {
+	if errors.Is(err, pcsc.ErrAccessDenied) { // it says why itself
+		return err
+	}
+	return fmt.Errorf(`%w; "goifd doctor" finds out why`, err)
+}

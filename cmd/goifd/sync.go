@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"goifd/internal/tool/service"
 	"goifd/internal/tool/setup"
+	"goifd/internal/tool/survey"
 )
 
 const restartCommand = service.RestartCommand
@@ -28,9 +30,11 @@ The package does this at every installation and upgrade.`,
 		if *retire {
 			return needRoot(system.Retire())
 		}
+		before := system.Numbering()
 		if err := system.Sync(); err != nil {
 			return needRoot(err)
 		}
+		warnOfNumbers(cmd, before)
 		applyRules(cmd)
 		return restart(cmd)
 	}
@@ -54,14 +58,24 @@ func newRemoveCommand() *cobra.Command {
 	}
 	restart := restartFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		before := system.Numbering()
 		r, err := system.Remove(args[0])
 		if err != nil {
 			return needRoot(err)
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Removed %q (%s).\n", r.Name, r.Device)
+		warnOfNumbers(cmd, before)
 		return restart(cmd)
 	}
 	return cmd
+}
+
+// warnOfNumbers tells of the other readers whose PC/SC names a change has moved.
+func warnOfNumbers(cmd *cobra.Command, before setup.Numbering) {
+	if renames := survey.TakeUSB(system).Renames(before); len(renames) > 0 {
+		cmd.PrintErrf("Warning: pcscd numbers readers in order, so at its next start these names change, for every slot:\n  %s\n"+
+			"Programs that store a whole name need the new one.\n", strings.Join(renames, "\n  "))
+	}
 }
 
 func needRoot(err error) error {

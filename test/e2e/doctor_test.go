@@ -119,13 +119,13 @@ func TestDoctorOnSerialReaders(t *testing.T) {
 }
 
 func TestDoctorOnEntriesThatPCSCDLeavesOut(t *testing.T) {
-	entries := []pcscd.Entry{{Name: "Wrong", Device: "tcp:door"}}
+	entries := []pcscd.Entry{{Name: "Wrong", Device: "udp:door"}, {Name: "No port", Device: "tcp:door"}}
 	for n := range 5 {
 		entries = append(entries, pcscd.Entry{Name: fmt.Sprint("Desk ", n), Device: "virtual:" + t.TempDir()})
 	}
 	freshMachine(t, pcscd.Options{Readers: entries}).Start(t)
 	toolSays(t, []string{"add", "virtual", "sixth"})
-	doctorFinds(t, "too-many-slots", "device-name: serial:PATH")
+	doctorFinds(t, "too-many-slots", "device-name: serial:PATH", "device-name: not HOST:PORT")
 }
 
 func TestDoctorOnAVirtualReader(t *testing.T) {

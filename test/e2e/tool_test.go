@@ -160,7 +160,7 @@ func TestToolOperatesAReaderWithoutDisturbingItsCard(t *testing.T) {
 	door := func(args string) []string { return strings.Fields("reader -r door " + args) }
 
 	toolRefuses(t, []string{"reader", "version"}, "choose one with --reader")
-	toolRefuses(t, []string{"reader", "version", "-r", "Dor"}, `did you mean "Door 0`)
+	toolRefuses(t, []string{"reader", "version", "-r", "Dor"}, `did you mean "Door"?`)
 	toolSays(t, door("version"), "ACR1281S_V")
 	toolSays(t, door("info"), "ACS ACR1281S-C1", port.Path())
 	toolRefuses(t, door("serial-number"), "has no command for the serial number")
@@ -248,6 +248,11 @@ func TestToolFailsOnMisuseAndSaysWhatToDo(t *testing.T) {
 	freshMachine(t, pcscd.Options{})
 	for args, want := range map[string]string{
 		"lst":                                `did you mean "list"?`,
+		"snack":                              `unknown command "snack". The choices are: add,`,
+		"card new 1k a.card":                 `unknown card type "1k". The types are`,
+		"send FFCA0000 00":                   "put each APDU in quotes",
+		"send /etc/passwd":                   "--file",
+		"send":                               "no APDU",
 		"add seriel /dev/null":               `did you mean "serial"?`,
 		"add serial":                         "Usage: goifd add serial PORT",
 		"add serial /dev/null":               "not a serial port",

@@ -34,22 +34,28 @@ func ReadFile(path string) (string, error) {
 	if !info.Mode().IsRegular() {
 		return "", fmt.Errorf("%s: not a regular file", path)
 	}
-	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if err != nil {
-		return "", err
-	}
-	if len(data) > maxFileSize {
-		return "", fmt.Errorf("%s: larger than %d MiB", path, maxFileSize>>20)
-	}
-	s, err := Decode(data)
+	s, err := Read(f)
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	return s, nil
 }
 
+// Read is ReadFile for a stream.
+func Read(in io.Reader) (string, error) {
+	data, err := io.ReadAll(io.LimitReader(in, maxFileSize+1))
+	if err != nil {
+		return "", err
+	}
+	if len(data) > maxFileSize {
+		return "", fmt.Errorf("larger than %d MiB", maxFileSize>>20)
+	}
+	return Decode(data)
+}
+
 // Decode accepts UTF-8, or UTF-16 with a byte-order mark, with any system's line ends. It returns
-// UTF-8 with no mark and "\n" line ends.
+// UTF-8 with no mark and "\n" line ends. A comment means nothing, so there alone other bytes are
+// taken for Latin-1.
 func Decode(data []byte) (string, error) {
 	s, err := transcode(data)
 	if err != nil {
@@ -57,13 +63,32 @@ func Decode(data []byte) (string, error) {
 	}
 	s = strings.TrimLeft(s, "\uFEFF")
 	s = strings.ReplaceAll(strings.ReplaceAll(s, "\r\n", "\n"), "\r", "\n")
+	var out strings.Builder
 	number := 0
 	for line := range strings.Lines(s) {
-		if number++; !utf8.ValidString(line) || strings.Contains(line, "\x00") {
+		number++
+		if !utf8.ValidString(line) {
+			code, comment := CutComment(line)
+			line = code + fromLatin1(comment)
+		}
+		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
 			return "", fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", number)
 		}
+		out.WriteString(line)
 	}
-	return s, nil
+	return out.String(), nil
+}
+
+// fromLatin1 converts the bytes that are not UTF-8.
+func fromLatin1(s string) string {
+	var out strings.Builder
+	for i, c := range s {
+		if c == utf8.RuneError && !strings.HasPrefix(s[i:], string(utf8.RuneError)) {
+			c = rune(s[i])
+		}
+		out.WriteRune(c)
+	}
+	return out.String()
 }
 
 func transcode(data []byte) (string, error) {

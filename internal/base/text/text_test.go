@@ -26,13 +26,21 @@ func TestDecodeAcceptsFilesAsEditorsSaveThem(t *testing.T) {
 
 func TestDecodeGuessesNoEncoding(t *testing.T) {
 	for saved, want := range map[string]string{
-		"a\ncaf\xE9\n": "line 2 is not UTF-8",
-		"a\x00b\x00":   "line 1 is not UTF-8",
-		"\xFF\xFEa":    "half a character",
+		"a\ncaf\xE9\n":       "line 2 is not UTF-8",
+		"a = '# \xE9'":       "line 1 is not UTF-8",
+		"a = \"\\\"# \xE9\"": "line 1 is not UTF-8",
+		"a\x00b\x00":         "line 1 is not UTF-8",
+		"\xFF\xFEa":          "half a character",
 	} {
 		if _, err := Decode([]byte(saved)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("Decode(%q): %v, want %q", saved, err, want)
 		}
+	}
+}
+
+func TestACommentMayBeInLatin1(t *testing.T) {
+	if got, err := Decode([]byte("# T\xFCr é\r\na = \"#\" # it's caf\xE9\n")); got != "# Tür é\na = \"#\" # it's café\n" {
+		t.Errorf("%q, %v", got, err)
 	}
 }
 
@@ -76,9 +84,10 @@ func TestParseHexNamesTheMistakeButNotTheSecret(t *testing.T) {
 }
 
 func TestNearest(t *testing.T) {
-	words := []string{"timeout", "trace", "max_rate", "max_baud", "allow_escape"}
+	words := []string{"timeout", "trace", "max_rate", "max_baud", "allow_escape", "sync", "list", "add", "at24c16"}
 	for wrong, want := range map[string]string{
 		"timout": "timeout", "TRACING": "trace", "max-baud": "max_baud", "escape": "allow_escape", "read_timeout": "timeout",
+		"tarce": "trace", "lst": "list", "send": "", "1k": "", "colour": "", "": "", "address": "", "max_tries_of_a_key": "",
 	} {
 		if got := Nearest(wrong, words); got != want {
 			t.Errorf("Nearest(%q) = %q, want %q", wrong, got, want)

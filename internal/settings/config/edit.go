@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,6 +17,15 @@ import (
 
 // Set gives one reader's key a text value in the file at path, and keeps every other line.
 func Set(path, reader, key, value string) error {
+	// The file is replaced, so it is the folder that keeps two writers from losing one's line.
+	folder, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer folder.Close()
+	if err := unix.Flock(int(folder.Fd()), unix.LOCK_EX); err != nil {
+		return fmt.Errorf("locking %s: %w", folder.Name(), err)
+	}
 	content, err := edited(path, reader, key, value)
 	if err != nil {
 		return err
@@ -58,7 +68,8 @@ func set(content, reader, key, value string) (string, error) {
 	case !strings.HasPrefix(strings.TrimSpace(lines[f.tables[table].line-1]), "["):
 		return "", fmt.Errorf("line %d: set %s for %s by hand", f.tables[table].line, assignment, reader)
 	case old >= 0:
-		lines[f.entries[old].line-1] = assignment
+		_, comment := text.CutComment(lines[f.entries[old].line-1])
+		lines[f.entries[old].line-1] = strings.TrimSpace(assignment + " " + comment)
 		want--
 	default:
 		lines = slices.Insert(lines, f.tables[table].line, assignment)

@@ -94,7 +94,7 @@ func (v value) oneOf(words ...string) (int, error) {
 			return i, nil
 		}
 	}
-	return 0, fmt.Errorf("%w (the choices: %s)", text.Unknown("value", v.text, words), strings.Join(words, ", "))
+	return 0, fmt.Errorf("%w The choices are: %s", text.Unknown("value", v.text, words), strings.Join(words, ", "))
 }
 
 func (v value) portable() (bool, error) {

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"goifd/internal/base/text"
+	"goifd/internal/settings/tcpaddr"
 	"goifd/readers"
 )
 
@@ -19,6 +20,10 @@ func Canonical(name string) string {
 	switch scheme, address, _ := strings.Cut(name, ":"); scheme {
 	case "serial", "virtual":
 		return scheme + ":" + path.Clean(address)
+	case "tcp":
+		if address, err := tcpaddr.Parse(address); err == nil {
+			return "tcp:" + strings.ToLower(address)
+		}
 	case "ble":
 		if mac, err := text.ParseHex(address); err == nil {
 			return "ble:" + strings.ReplaceAll(fmt.Sprintf("% x", mac), " ", ":")
@@ -36,18 +41,21 @@ func checkName(name string) error {
 	case !found && readers.ByKey(scheme) != nil:
 		return nil
 	case !found:
-		return fmt.Errorf(`%w (or use an identity that "goifd list" shows)`, text.Unknown("reader", name, ModelKeys()))
+		return fmt.Errorf(`%w Name a model, or an identity that "goifd list" shows`, text.Unknown("reader", name, ModelKeys()))
 	case scheme == "usb":
 		valid, form = isUSBAddress(address), "usb:072f:2224, usb:072f:2224:SERIAL or usb:072f:2224@1-1.4"
 	case scheme == "serial":
 		valid, form = path.IsAbs(address), "serial:/dev/ttyUSB0"
+	case scheme == "tcp":
+		_, err := tcpaddr.Parse(address)
+		valid, form = err == nil, "tcp:HOST:PORT"
 	case scheme == "virtual":
 		valid, form = path.IsAbs(address), "virtual:/var/lib/goifd/virtual/NAME"
 	case scheme == "ble":
 		mac, err := text.ParseHex(address)
 		valid, form = err == nil && len(mac) == 6, "ble:AA:BB:CC:DD:EE:FF"
 	default:
-		return text.Unknown("kind of reader", scheme, []string{"usb", "serial", "ble", "virtual"})
+		return text.NoneOf("kind of reader", scheme, []string{"usb", "serial", "tcp", "ble", "virtual"})
 	}
 	if !valid {
 		return fmt.Errorf("no reader can be called %q; write it as %s", name, form)
@@ -79,4 +87,12 @@ func ModelKeys() []string {
 		}
 	}
 	return keys
+}
+
+// USBFamily returns the name for all readers with a USB identity's ID, or "" for another identity.
+func USBFamily(identity string) string {
+	if length := len("usb:072f:2224"); strings.HasPrefix(identity, "usb:") && len(identity) >= length {
+		return identity[:length]
+	}
+	return ""
 }

@@ -60,8 +60,12 @@ func (p *parser) syntaxError(err error) error {
 		// The highlight is a slice of the input, so its capacity tells where it starts.
 		p.moveTo(min(cap(p.toml.Data())-cap(e.Highlight), len(p.content)-1))
 	}
+	line := text.Line(p.content, p.line)
+	if stray := text.Stray(line); stray != nil {
+		return fmt.Errorf("line %d: %w", p.line, stray)
+	}
 	hint := `text goes in straight quotes, as in timeout = "30s"`
-	if start := strings.LastIndex(p.content[:p.offset], "\n") + 1; strings.HasPrefix(strings.TrimSpace(p.content[start:]), "[") {
+	if strings.HasPrefix(strings.TrimSpace(line), "[") {
 		hint = `a table looks like [reader."usb:072f:2224"]`
 	}
 	return fmt.Errorf("line %d: %w (%s)", p.line, err, hint)
@@ -106,7 +110,7 @@ func (p *parser) keyValue(base []string, node *unstable.Node) error {
 		return err
 	case len(table) == 0 && key == "version":
 		if n, err := v.integer(0); err != nil || n != formatVersion {
-			return fmt.Errorf("this goifd reads only version = %d of the settings", formatVersion)
+			return fmt.Errorf("this goifd reads only version = %d of the settings, without quotes", formatVersion)
 		}
 		return nil
 	case len(table) == 0:
@@ -127,7 +131,7 @@ func (p *parser) setting(reader, key string, v value) error {
 	}
 	i := slices.Index(keyNames(), key)
 	if i < 0 {
-		return text.Unknown("key", key, append(keyNames(), "version"))
+		return text.NoneOf("key", key, append(keyNames(), "version"))
 	}
 	apply, err := keys[i].read(v)
 	if err != nil {

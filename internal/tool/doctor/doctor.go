@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"time"
 
 	"goifd/internal/settings/config"
 	"goifd/internal/tool/pcsc"
@@ -44,7 +45,8 @@ func (all Findings) Problems() (n int) {
 type examination struct {
 	*survey.Survey
 	ctx      context.Context
-	daemon   setup.Daemon
+	describe func() ([]slot.Slot, error)
+	started  time.Time
 	settings *config.File
 	findings Findings
 }
@@ -54,18 +56,21 @@ func (x *examination) problem(id, what, remedy string) {
 }
 
 func (x *examination) note(id, what, remedy string) {
-	x.findings = append(x.findings, Finding{id, "note", what, remedy})
+	if f := (Finding{id, "note", what, remedy}); !slices.Contains(x.findings, f) {
+		x.findings = append(x.findings, f)
+	}
 }
 
 const (
 	thenRestart = ", then run: " + service.RestartCommand
+	allowUser   = "use sudo, or adapt /usr/share/doc/goifd/examples/50-goifd.rules and put it in /etc/polkit-1/rules.d"
 	seeLog      = `"journalctl -u pcscd" has the driver's reason`
 )
 
 // Examine checks pcscd, the driver's files, the settings and each reader. It changes nothing.
 func Examine(ctx context.Context, v *survey.Survey) Findings {
-	x := &examination{Survey: v, ctx: ctx, daemon: v.System.Daemon(), findings: Findings{}}
-	for _, check := range []func(){x.checkFiles, x.checkPCSCD, x.checkSettings, x.checkUSB, x.checkEntries, x.checkAnyReader} {
+	x := &examination{Survey: v, ctx: ctx, describe: slot.All, started: time.Now(), findings: Findings{}}
+	for _, check := range []func(){x.checkFiles, x.checkLibrary, x.checkPCSCD, x.checkSettings, x.checkUSB, x.checkEntries, x.checkAnyReader, x.checkSELinux} {
 		check()
 	}
 	return x.findings
@@ -98,13 +103,43 @@ func (x *examination) checkFiles() {
 	}
 }
 
+// checkLibrary looks for a second spelling of the driver's path.
+func (x *examination) checkLibrary() {
+	drivers, err := x.System.Drivers()
+	if err != nil {
+		return
+	}
+	spelt := setup.Library(drivers)
+	library, _ := os.Stat(x.System.Path(spelt)) // Drivers has seen it
+	for _, e := range x.Entries {
+		if info, err := os.Stat(x.System.Path(e.Library)); err != nil || e.Library == spelt || !os.SameFile(info, library) {
+			continue
+		}
+		remedy := "write that in " + e.File + thenRestart
+		if e.File == setup.ConfFile {
+			remedy = "run: sudo goifd sync"
+		}
+		x.problem("library-path", fmt.Sprintf("%q has LIBPATH %s, and can clash with other readers over a Lun, since pcscd spells the driver's path %s", e.Name, e.Library, spelt), remedy)
+	}
+}
+
+func (x *examination) checkSELinux() {
+	if mode, _ := os.ReadFile(x.System.Path("/sys/fs/selinux/enforce")); strings.TrimSpace(string(mode)) == "1" { // absent without SELinux
+		x.note("selinux", "SELinux is enforcing, and Fedora's policy keeps pcscd from USB serial ports, BlueZ and "+setup.StateFolder,
+			`if a reader fails, "sudo ausearch -m avc -c pcscd" shows what was denied, and audit2allow makes a policy module from that`)
+	}
+}
+
 func (x *examination) checkPCSCD() {
 	_, notFound := exec.LookPath("pcscd")
 	switch {
+	case slices.ContainsFunc(x.Slots, func(s slot.Slot) bool { return s.Denied }):
+		x.problem("pcscd-denied", "polkit lets this user list readers but not use them: it lacks org.debian.pcsc-lite.access_card", allowUser)
 	case x.PCSCDErr == nil:
-	case errors.Is(x.PCSCDErr, pcsc.ErrAccessDenied), errors.Is(x.PCSCDErr, pcsc.ErrNoService) && socketIsForbidden():
-		x.problem("pcscd-denied", "pcscd does not let this user in",
-			"use sudo; or allow polkit's org.debian.pcsc-lite.access_pcsc and access_card for this user, and check the mode of "+pcscdSocket)
+	case errors.Is(x.PCSCDErr, pcsc.ErrAccessDenied):
+		x.problem("pcscd-denied", "polkit does not let this user reach pcscd, as is usual over SSH: it lacks org.debian.pcsc-lite.access_pcsc", allowUser)
+	case errors.Is(x.PCSCDErr, pcsc.ErrNoService) && socketIsForbidden():
+		x.problem("pcscd-denied", "this user may not open "+pcscdSocket, "use sudo, or check the socket's mode")
 	case errors.Is(x.PCSCDErr, slot.ErrStuck):
 		x.problem("pcscd-stuck", x.PCSCDErr.Error(), `see "journalctl -u pcscd" for the reader that it waits for`+thenRestart)
 	case notFound != nil && !x.System.Exists("/usr/sbin/pcscd") && !x.System.Exists("/usr/local/sbin/pcscd"):
@@ -127,9 +162,9 @@ func socketIsForbidden() bool {
 }
 
 func (x *examination) checkSettings() {
-	path := x.daemon.SettingsPath()
+	path := x.Daemon.SettingsPath()
 	var err error
-	if x.settings, err = config.LoadFrom(x.daemon.Settings); err != nil {
+	if x.settings, err = config.LoadFrom(x.Daemon.Settings); err != nil {
 		x.settings = &config.File{}
 		if !errors.Is(err, fs.ErrPermission) {
 			x.problem("settings", "goifd opens no reader: "+err.Error(), "mend the file"+thenRestart)
@@ -140,12 +175,12 @@ func (x *examination) checkSettings() {
 	if x.checkAccess(setup.Read, path, "the settings", "run: sudo chmod a+r "+path) {
 		return
 	}
-	if info, err := os.Stat(path); err == nil && x.daemon.PID != 0 && info.ModTime().After(x.daemon.Started) {
+	if info, err := os.Stat(path); err == nil && x.Daemon.PID != 0 && info.ModTime().After(x.Daemon.Started) {
 		x.note("settings-newer", path+" has changed since pcscd started", "run: "+service.RestartCommand)
 	}
 	for _, name := range x.settings.Readers() {
 		kind, _ := setup.Reader{Device: name}.Address()
-		if (kind == setup.Serial || kind == setup.Bluetooth || kind == setup.Virtual) && x.ListErr == nil &&
+		if (kind == setup.Serial || kind == setup.TCP || kind == setup.Bluetooth || kind == setup.Virtual) && x.ListErr == nil &&
 			!slices.ContainsFunc(x.Configured, func(e setup.Entry) bool { return config.Canonical(e.Device) == name }) {
 			x.note("settings-unused", fmt.Sprintf("the table [reader.%q] in %s fits no reader that is set up", name, path),
 				`spell it as "goifd list" spells the reader's identity, or delete it`)
@@ -155,8 +190,10 @@ func (x *examination) checkSettings() {
 
 // checkAccess reports whether it found that pcscd cannot use a path.
 func (x *examination) checkAccess(need setup.Access, path, what, remedy string) bool {
-	err := x.daemon.Can(need, path)
-	if errors.Is(err, setup.ErrSandboxed) {
+	err := x.Daemon.Can(need, path)
+	if mode, ok := errors.AsType[*setup.ModeError](err); ok && mode.OnTheWay {
+		remedy = fmt.Sprintf("move it under %s, or run: sudo chmod a+x %q", setup.StateFolder, mode.Path)
+	} else if errors.Is(err, setup.ErrSandboxed) {
 		remedy = "move it under " + setup.StateFolder + `, or name it in BindPaths= with "sudo systemctl edit pcscd"` + thenRestart
 	}
 	if err != nil {
@@ -171,6 +208,13 @@ func (x *examination) notLoaded(name string) {
 	causes := []string{"bundle-missing", "bundle-broken", "settings", "out-of-sync"}
 	if x.PCSCDErr != nil || slices.ContainsFunc(x.findings, func(f Finding) bool { return slices.Contains(causes, f.ID) }) {
 		return
+	}
+	const filter = "PCSCLITE_FILTER_IGNORE_READER_NAMES"
+	for part := range strings.SplitSeq(x.Daemon.Getenv(filter), ":") {
+		if part != "" && strings.Contains(name, part) {
+			x.problem("not-loaded", fmt.Sprintf("pcscd does not show %s, and %s has %q", name, filter, part), "take that out of /etc/default/pcscd"+thenRestart)
+			return
+		}
 	}
 	if len(x.Slots) > oldLimit-3 {
 		x.problem("too-many-slots", fmt.Sprintf("pcscd does not show %s, and has %d slots of the %d that versions before 2.5 allow", name, len(x.Slots), oldLimit),

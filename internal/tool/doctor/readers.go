@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -14,83 +13,38 @@ import (
 	"goifd/ble"
 	"goifd/internal/linux/bluez"
 	"goifd/internal/settings/blekey"
-	"goifd/internal/tool/service"
+	"goifd/internal/settings/tcpaddr"
 	"goifd/internal/tool/setup"
 	"goifd/internal/tool/slot"
-	"goifd/internal/tool/survey"
 	"goifd/readers"
 	"goifd/serialframe"
-	"goifd/usb"
 )
 
-func (x *examination) checkUSB() {
-	for _, device := range x.Devices() {
-		name, slots := fmt.Sprintf("%q (%s)", survey.USBName(device), device.Identity()), x.SlotsOn(device)
-		ours, others := x.Listing(device)
-		if len(slots) == 0 {
-			x.checkAbsentUSB(device, name, ours || len(others) > 0)
-			continue
-		}
-		rival, contested := x.Rival(device)
-		switch driver := x.USBDriver(device, slots); {
-		case !ours || driver == "unknown":
-		case contested && driver == "goifd":
-			x.note("other-driver", fmt.Sprintf("%s lists %s too, and an upgrade can make pcscd choose it", rival.Driver, name), survey.DropRival(rival))
-		case contested && driver == rival.Driver:
-			x.problem("other-driver", fmt.Sprintf("%s drives %s, since pcscd takes whichever of two drivers it finds last", driver, name), survey.DropRival(rival)+thenRestart)
-		case driver != "goifd":
-			x.problem("other-driver", fmt.Sprintf("%s drives %s: pcscd started before goifd listed it, or goifd could not open it", driver, name),
-				fmt.Sprintf("run %q; if nothing changes, %s", service.RestartCommand, seeLog))
-		}
-	}
-}
-
-func (x *examination) checkAbsentUSB(device *usb.Interface, name string, listed bool) {
-	id := setup.USBDevice(device.ID)
-	switch {
-	case device.Driver != "" && device.Driver != "usbfs":
-		remedy := fmt.Sprintf("run: echo 'blacklist %s' | sudo tee /etc/modprobe.d/goifd.conf; sudo modprobe -r %[1]s", kernelModule(device.Driver))
-		if strings.HasPrefix(device.Driver, "pn533") {
-			remedy += "; or set detach_kernel_driver = true in " + x.daemon.SettingsPath()
-		}
-		x.problem("kernel-driver", fmt.Sprintf("the kernel driver %s holds %s", device.Driver, name), remedy+thenRestart)
-	case !listed:
-		x.problem("usb-unlisted", "no driver lists "+name, "run: sudo goifd add usb "+strings.TrimPrefix(id, "usb:"))
-	case device.Driver == "usbfs":
-		x.problem("usb-held", "another program holds "+name+", as GnuPG's scdaemon and virtual machines do",
-			fmt.Sprintf("find it with \"sudo fuser -v %s\" and stop it", device.Node)+thenRestart)
-	case !x.checkAccess(setup.ReadWrite, device.Node, name, `run "sudo goifd sync", which applies the udev rules, or plug the reader in again`):
-		x.notLoaded(name)
-	}
-}
-
-// kernelModule returns the module behind a USB driver, whose name may differ.
-func kernelModule(driver string) string {
-	if link, err := os.Readlink("/sys/bus/usb/drivers/" + driver + "/module"); err == nil {
-		return filepath.Base(link)
-	}
-	return driver
-}
+// How long, from the doctor's start, the driver gets to reach a reader. The doctor itself may have
+// started pcscd, and the driver pauses between tries.
+const (
+	wireWait  = 4 * time.Second
+	radioWait = 15 * time.Second
+)
 
 func (x *examination) checkEntries() {
 	for _, e := range x.Configured {
 		kind, address := e.Address()
-		name, slots := fmt.Sprintf("%q (%s)", e.Name, e.Device), x.SlotsOf(e)
-		shown := len(slots) > 0
-		working := slices.ContainsFunc(slots, func(s slot.Slot) bool { return s.Online || s.Busy })
-		before := x.findings.Problems()
+		name, shown, before := fmt.Sprintf("%q (%s)", e.Name, e.Device), len(x.SlotsOf(e)) > 0, x.findings.Problems()
 		switch kind = setup.Kind(strings.ToLower(string(kind))); {
 		case kind == setup.USB && e.File == setup.ListFile:
 			continue
 		case kind == setup.Virtual:
 			x.checkVirtual(name, address)
-		case working:
-		case kind == setup.Serial:
-			x.checkSerial(name, address, shown)
 		case kind == setup.Bluetooth:
-			x.checkBluetooth(name, address, shown)
+			x.checkBluetooth(e, name, address)
+		case x.works(e, 0):
+		case kind == setup.Serial:
+			x.checkSerial(e, name, address)
+		case kind == setup.TCP:
+			x.checkTCP(e, name, address)
 		default:
-			x.problem("device-name", fmt.Sprintf("%s in %s is no device that goifd knows", name, e.File), "write serial:PATH, ble:ADDRESS or virtual:FOLDER"+thenRestart)
+			x.problem("device-name", fmt.Sprintf("%s in %s is no device that goifd knows", name, e.File), "write serial:PATH, tcp:HOST:PORT, ble:ADDRESS or virtual:FOLDER"+thenRestart)
 		}
 		if !shown && x.findings.Problems() == before {
 			x.notLoaded(name)
@@ -98,7 +52,41 @@ func (x *examination) checkEntries() {
 	}
 }
 
-func (x *examination) checkSerial(name, port string, shown bool) {
+// works reports whether the driver has a link to a reader, or makes one within the wait. A slot that
+// cannot be asked gets the benefit of the doubt.
+func (x *examination) works(e setup.Entry, wait time.Duration) bool {
+	for {
+		slots := x.SlotsOf(e)
+		if online := slices.ContainsFunc(slots, func(s slot.Slot) bool { return s.Online || s.Unasked() }); online || len(slots) == 0 || time.Since(x.started) >= wait {
+			return online
+		}
+		select {
+		case <-x.ctx.Done():
+			return false
+		case <-time.After(250 * time.Millisecond):
+		}
+		if now, err := x.describe(); err == nil {
+			x.Slots = now
+		}
+	}
+}
+
+// absent reports whether pcscd shows a reader that the driver does not reach within the wait.
+func (x *examination) absent(e setup.Entry, wait time.Duration) bool {
+	return len(x.SlotsOf(e)) > 0 && !x.works(e, wait)
+}
+
+// checkTCP makes no connection, which could throw the driver's out.
+func (x *examination) checkTCP(e setup.Entry, name, address string) {
+	if _, err := tcpaddr.Parse(address); err != nil {
+		x.problem("device-name", fmt.Sprintf("%s: %v", name, err), "mend the entry in "+e.File+thenRestart)
+	} else if x.absent(e, wireWait) {
+		x.problem("tcp-silent", "no reader answers at "+name,
+			"check the address and the reader's power, and set the device server to raw TCP at 9600 baud, 8N1; the driver keeps trying, and "+seeLog)
+	}
+}
+
+func (x *examination) checkSerial(e setup.Entry, name, port string) {
 	const silent = "check the reader's power and cable, and that this is its port; the driver keeps trying"
 	if _, err := os.Stat(port); errors.Is(err, fs.ErrNotExist) {
 		x.problem("serial-missing", "the port of "+name+" does not exist", `plug the adapter in; if it has another name now (ls /dev/serial/by-id), "goifd remove" it and add it again`)
@@ -107,8 +95,10 @@ func (x *examination) checkSerial(name, port string, shown bool) {
 	if x.checkAccess(setup.ReadWrite, port, "the port of "+name, `run "sudo goifd sync" if goifd added it; otherwise give the user pcscd the port's group`+thenRestart) {
 		return
 	}
-	if shown { // the driver is trying the port itself, and a probe would get in its way
-		x.problem("serial-silent", "no reader answers on the port of "+name, silent)
+	if len(x.SlotsOf(e)) > 0 { // the driver is trying the port itself, and a probe would get in its way
+		if x.absent(e, wireWait) {
+			x.problem("serial-silent", "no reader answers on the port of "+name, silent)
+		}
 		return
 	}
 	switch _, err := serialframe.Probe(port); {
@@ -121,13 +111,17 @@ func (x *examination) checkSerial(name, port string, shown bool) {
 	}
 }
 
-func (x *examination) checkBluetooth(name, typed string, shown bool) {
+func (x *examination) checkBluetooth(e setup.Entry, name, typed string) {
 	address, err := ble.ParseAddress(typed)
 	if err != nil {
 		x.problem("device-name", fmt.Sprintf("%s: %v", name, err), "mend the entry in "+setup.ConfFolder+thenRestart)
 		return
 	}
 	settings, before := x.settings.For(readers.ACR3901U.Key, "ble:"+address.String()), x.findings.Problems()
+	if x.works(e, 0) { // the driver will need the key again
+		x.keyIsClosed(name, settings.KeyFile)
+		return
+	}
 	ctx, cancel := context.WithTimeout(x.ctx, 10*time.Second)
 	defer cancel()
 	if _, err := bluez.CheckAdapter(ctx, settings.Adapter); err != nil {
@@ -135,18 +129,38 @@ func (x *examination) checkBluetooth(name, typed string, shown bool) {
 			"install the package bluez, then run: sudo systemctl enable --now bluetooth; sudo rfkill unblock bluetooth; bluetoothctl power on")
 	}
 	x.checkKey(name, address, settings.KeyFile)
-	if shown && x.findings.Problems() == before {
+	if x.findings.Problems() > before || !blekey.WantsPairing(address.String()) && !x.absent(e, radioWait) {
+		return
+	}
+	// The tries during the wait may have found the cause.
+	if x.checkKey(name, address, settings.KeyFile); x.findings.Problems() > before {
+		return
+	}
+	if blekey.WantsPairing(address.String()) {
+		x.problem("bluetooth-unpaired", name+" is not paired, and asks for pairing", "wake the reader, then run: sudo goifd add bluetooth "+address.String())
+	} else {
 		x.problem("bluetooth-absent", name+" is not connected", "wake the reader, bring it near and disconnect it from other hosts; the driver keeps trying")
 	}
 }
 
+func (x *examination) keyIsClosed(name, keyFile string) bool {
+	_, group := x.Daemon.Owner()
+	return x.checkAccess(setup.Fill, setup.StateFolder, "the record of key tries", x.handOver(setup.StateFolder)) ||
+		keyFile != "" && x.checkAccess(setup.Read, keyFile, "the key of "+name, fmt.Sprintf("run: sudo chgrp %s %q; sudo chmod 640 %[2]q", group, keyFile))
+}
+
+// handOver is the remedy that makes a path pcscd's own.
+func (x *examination) handOver(path string) string {
+	owner, _ := x.Daemon.Owner()
+	return fmt.Sprintf("run: sudo chown -R %s: %q; sudo chmod -R u+rwX %[2]q", owner, path)
+}
+
 func (x *examination) checkKey(name string, address ble.Address, keyFile string) {
-	if x.checkAccess(setup.Fill, setup.StateFolder, "the record of key tries", "run: sudo goifd sync") ||
-		keyFile != "" && x.checkAccess(setup.Read, keyFile, "the key of "+name, fmt.Sprintf("run: sudo chgrp pcscd %s; sudo chmod 640 %[1]s", keyFile)) {
+	if x.keyIsClosed(name, keyFile) {
 		return
 	}
 	key, err := blekey.Load(keyFile)
-	remedy := "mend the file, or key_file in " + x.daemon.SettingsPath() + thenRestart
+	remedy := "mend the file, or key_file in " + x.Daemon.SettingsPath() + thenRestart
 	if err == nil {
 		var record *blekey.Record
 		if record, err = blekey.ReadRecord(address.String()); err == nil {
@@ -166,14 +180,20 @@ func (x *examination) checkVirtual(name, folder string) {
 		x.problem("folder-missing", "the folder of "+name+" does not exist", fmt.Sprintf("run: sudo mkdir -p %q", folder))
 		return
 	}
-	remedy := fmt.Sprintf("run: sudo chown -R pcscd: %q", folder)
-	if x.checkAccess(setup.Fill, folder, "the folder of "+name, remedy) {
+	if x.checkAccess(setup.Fill, folder, "the folder of "+name, x.handOver(folder)) {
 		return
 	}
-	files, _ := os.ReadDir(folder) // this user may see less than pcscd
-	for _, f := range files {
-		if strings.HasSuffix(f.Name(), ".card") {
-			x.checkAccess(setup.Read, filepath.Join(folder, f.Name()), "a card of "+name, remedy)
+	for _, f := range x.CardFaults(folder) {
+		switch {
+		case f.Spare:
+			x.note("card-misnamed", f.Err.Error(), "rename it to put it in")
+		case f.Misnamed:
+			x.problem("card-misnamed", f.Err.Error(), "rename it, or move it out of the folder")
+		case x.checkAccess(setup.Read, f.Path, "a card of "+name, x.handOver(f.Path)):
+		case errors.Is(f.Err, fs.ErrPermission):
+			x.note("not-checked", f.Err.Error(), "run: sudo goifd doctor")
+		default:
+			x.problem("card-file", "a card of "+name+" does not answer: "+f.Err.Error(), "mend, rename or delete the file")
 		}
 	}
 }

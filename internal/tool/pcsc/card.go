@@ -13,6 +13,7 @@ import "C"
 
 import (
 	"bytes"
+	"errors"
 	"unsafe"
 
 	"goifd/internal/wire/codes"
@@ -63,7 +64,9 @@ func (c *Context) Connect(reader string, mode ShareMode, protocols Protocol) (*C
 	defer C.free(unsafe.Pointer(name))
 	var handle C.SCARDHANDLE
 	var protocol C.DWORD
-	if err := check(C.SCardConnect(c.handle, name, C.DWORD(mode), C.DWORD(protocols), &handle, &protocol)); err != nil {
+	if err := check(C.SCardConnect(c.handle, name, C.DWORD(mode), C.DWORD(protocols), &handle, &protocol)); errors.Is(err, ErrAccessDenied) {
+		return nil, ErrCardDenied
+	} else if err != nil {
 		return nil, err
 	}
 	return &Card{handle, protocol, make([]byte, C.MAX_BUFFER_SIZE_EXTENDED)}, nil

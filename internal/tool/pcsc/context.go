@@ -22,7 +22,9 @@ type Context struct{ handle C.SCARDCONTEXT }
 // Establish connects to pcscd.
 func Establish() (*Context, error) {
 	var handle C.SCARDCONTEXT
-	if err := check(C.SCardEstablishContext(C.SCARD_SCOPE_SYSTEM, nil, nil, &handle)); err != nil {
+	if err := check(C.SCardEstablishContext(C.SCARD_SCOPE_SYSTEM, nil, nil, &handle)); errors.Is(err, ErrAccessDenied) {
+		return nil, denied("access_pcsc")
+	} else if err != nil {
 		return nil, err
 	}
 	return &Context{handle}, nil

@@ -69,3 +69,12 @@ func (e Error) Error() string {
 	}
 	return fmt.Sprintf("%s (0x%08X)", words, uint32(e))
 }
+
+// ErrCardDenied is the ErrAccessDenied of a user who may list readers but not connect to one.
+var ErrCardDenied = denied("access_card")
+
+// denied names the cause: pcscd has no other reason for ErrAccessDenied.
+func denied(action string) error {
+	return fmt.Errorf("%w: polkit does not grant this user org.debian.pcsc-lite.%s, as is usual over SSH; "+
+		"use sudo, or see /usr/share/doc/goifd/examples/50-goifd.rules", ErrAccessDenied, action)
+}

@@ -125,7 +125,7 @@ func (r *Reader) setting(settings []Setting, name string) (Setting, error) {
 	if slices.ContainsFunc(allSettings(), func(s Setting) bool { return s.Name == name }) {
 		return Setting{}, r.unsupported(name)
 	}
-	return Setting{}, text.Unknown("setting", name, names)
+	return Setting{}, text.NoneOf("setting", name, names)
 }
 
 // Value is a setting as it stands. Text is empty if the reader does not tell.

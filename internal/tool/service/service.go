@@ -2,36 +2,45 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"goifd/internal/tool/setup"
-	"goifd/internal/tool/slot"
 	"goifd/internal/tool/survey"
 )
 
 // RestartCommand is what a user runs to restart pcscd.
 const RestartCommand = "sudo systemctl restart pcscd"
 
-// Restart never cuts a transaction short.
+// Restart restarts a running pcscd through systemd, and tells out what it did. It leaves that to the
+// user while any program is connected, be it only to wait for a card.
 func Restart(system setup.System, out io.Writer) error {
 	// systemd is asked first: a pcscd that is just starting has read its files but has no PID file yet.
-	managed := system.Exists("/run/systemd/system") && execute("systemctl", "is-active", "--quiet", "pcscd.service") == nil
-	if !managed && system.Daemon().PID == 0 {
+	pid := 0
+	if system.Exists("/run/systemd/system") {
+		answer, _ := execute("systemctl", "show", "--property=MainPID", "--value", "pcscd.service") // no number is no service
+		pid, _ = strconv.Atoi(answer)
+	}
+	managed := pid != 0
+	if pid = cmp.Or(pid, system.Daemon().PID); pid == 0 {
 		return nil
 	}
 	if _, faults := system.Entries(); len(faults) > 0 {
 		return fmt.Errorf("pcscd was not restarted, since it would not start again: %w", faults[0])
 	}
-	slots, _ := slot.All() // a pcscd that does not answer can only gain from a restart
-	if i := slices.IndexFunc(slots, slot.Slot.InUse); i >= 0 {
-		fmt.Fprintf(out, "A program is using %q. When it has finished, run: %s\n", slots[i].Name, RestartCommand)
+	if busy, err := keepsClients(pid); err != nil {
+		fmt.Fprintf(out, "A program may be using pcscd (%v). For the change to take effect, run: %s\n", err, RestartCommand)
+		return nil
+	} else if busy {
+		fmt.Fprintf(out, "A program is using pcscd, and a restart would cut it off. For the change to take effect, run: %s\n", RestartCommand)
 		return nil
 	}
 	if !managed {
@@ -39,9 +48,9 @@ func Restart(system setup.System, out io.Writer) error {
 		return nil
 	}
 	// Otherwise a few changes in a row reach systemd's limit on starts, and the service stays down.
-	_ = execute("systemctl", "reset-failed", "pcscd.service")
-	if err := execute("systemctl", "restart", "pcscd.service"); err != nil {
-		return err
+	_, _ = execute("systemctl", "reset-failed", "pcscd.service")
+	if _, err := execute("systemctl", "restart", "pcscd.service"); err != nil {
+		return fmt.Errorf(`%w; "goifd doctor" finds out why`, err)
 	}
 	fmt.Fprintln(out, "Restarted pcscd.")
 	return nil
@@ -52,7 +61,7 @@ func ReloadUdev(system setup.System) error {
 	if !system.Exists("/run/udev/control") {
 		return nil
 	}
-	if err := execute("udevadm", "control", "--reload"); err != nil {
+	if _, err := execute("udevadm", "control", "--reload"); err != nil {
 		return err
 	}
 	var nodes []string
@@ -72,14 +81,17 @@ func ReloadUdev(system setup.System) error {
 	if len(nodes) == 0 {
 		return nil
 	}
-	return execute("udevadm", append([]string{"trigger", "--action=change", "--settle"}, slices.Compact(nodes)...)...)
+	_, err := execute("udevadm", append([]string{"trigger", "--action=change", "--settle"}, slices.Compact(nodes)...)...)
+	return err
 }
 
-func execute(program string, args ...string) error {
+func execute(program string, args ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
-	if out, err := exec.CommandContext(ctx, program, args...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%s %s: %w: %s", program, args[0], err, strings.TrimSpace(string(out)))
+	out, err := exec.CommandContext(ctx, program, args...).CombinedOutput()
+	answer := strings.TrimSpace(string(out))
+	if err != nil {
+		return "", fmt.Errorf("%s %s: %w: %s", program, args[0], err, answer)
 	}
-	return nil
+	return answer, nil
 }

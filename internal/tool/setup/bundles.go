@@ -39,7 +39,7 @@ func (s System) Bundles() []Bundle {
 	if err != nil {
 		drivers = driversFolders[0]
 	}
-	folders, _ := filepath.Glob(s.Path(drivers) + "/*.bundle*") // a bad pattern matches nothing
+	folders, _ := filepath.Glob(filepath.Clean(s.Path(drivers)) + "/*.bundle*") // a bad pattern matches nothing
 	var bundles []Bundle
 	for _, folder := range folders {
 		b := Bundle{Plist: filepath.Join(folder[len(s.Root):], bundle.Plist)}

@@ -53,11 +53,16 @@ func (s System) Entries() (entries []Entry, faults []error) {
 }
 
 // confFiles includes editors' backups, as pcscd does, but no hidden file and no link.
+// They come in the folder's own order, in which pcscd numbers their readers.
 func (s System) confFiles() ([]string, error) {
-	all, err := os.ReadDir(s.Path(ConfFolder))
+	folder, err := os.Open(s.Path(ConfFolder))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
+	} else if err != nil {
+		return nil, err
 	}
+	defer folder.Close()
+	all, err := folder.ReadDir(0)
 	var files []string
 	for _, f := range all {
 		if f.Type().IsRegular() && !strings.HasPrefix(f.Name(), ".") {
@@ -121,6 +126,8 @@ func confTokens(line string) (tokens []string, err error) {
 			err = errors.New("the line ends in CR LF; pcscd needs LF alone")
 		case token == "\uFEFF":
 			err = errors.New("the file starts with a byte-order mark")
+		case text.Stray(token) != nil:
+			err = text.Stray(token)
 		default:
 			err = fmt.Errorf("%q may only stand inside double quotes", token)
 		}

@@ -2,20 +2,15 @@ package setup
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"io/fs"
+	"math"
 	"os"
 	"os/user"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"goifd/internal/settings/config"
 )
@@ -45,159 +40,75 @@ type Daemon struct {
 	UID      int
 	Settings string // the value of GOIFD_CONFIG; empty for the default file
 
-	gids []int
+	system       System
+	gids         []int
+	capabilities uint64   // the effective ones
+	environment  []string // nil if it is stopped, or not ours to look into
 }
 
 var (
-	statusIDs      = regexp.MustCompile(`(?s)^Name:\tpcscd\n.*\nState:\t[^Z].*\nUid:\t\d+\t(\d+).*\nGid:\t\d+\t(\d+).*\nGroups:\t([\d ]*)`)
-	settingsInFile = regexp.MustCompile(`(?m)^\s*` + config.PathVariable + `=["']?([^"'\n]*)`)
-	settingsInEnv  = regexp.MustCompile(`(?:^|\x00)` + config.PathVariable + `=([^\x00]*)`)
+	statusIDs    = regexp.MustCompile(`(?s)^Name:\tpcscd\n.*\nState:\t[^Z].*\nUid:\t\d+\t(\d+).*\nGid:\t\d+\t(\d+).*\nGroups:\t([\d ]*).*\nCapEff:\t(\w+)`)
+	noCapability = regexp.MustCompile(`(?m)^\s*CapabilityBoundingSet=\s*$`)
 )
 
 // Daemon looks for pcscd, without starting it.
 func (s System) Daemon() Daemon {
 	const pidFile = "/run/pcscd/pcscd.pid"
-	var d Daemon
-	d.UID, d.gids, _ = account()
-	defaults, _ := os.ReadFile(s.Path("/etc/default/pcscd")) // optional
-	d.Settings = cmp.Or(os.Getenv(config.PathVariable), firstGroup(settingsInFile, defaults))
-
+	d := Daemon{system: s}
 	content, _ := os.ReadFile(s.Path(pidFile)) // absent while it is stopped
 	pid, _ := strconv.Atoi(strings.Trim(string(content), "\n\x00"))
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	ids := statusIDs.FindStringSubmatch(string(status))
-	info, err := os.Stat(s.Path(pidFile))
-	if ids == nil || err != nil {
-		return d
+	if info, err := os.Stat(s.Path(pidFile)); ids != nil && err == nil {
+		d.PID, d.Started, d.UID, d.gids = pid, info.ModTime(), numbers(ids[1])[0], numbers(ids[2]+" "+ids[3])
+		d.capabilities, _ = strconv.ParseUint(ids[4], 16, 64) // the kernel writes hex
+		if environment, err := os.ReadFile(fmt.Sprintf("/proc/%d/environ", pid)); err == nil {
+			d.environment = strings.Split(string(environment), "\x00")
+		}
+	} else if d.UID, d.gids, _ = account(); d.UID == 0 && !noCapability.MatchString(s.serviceFiles()) {
+		d.capabilities = math.MaxUint64
 	}
-	d.PID, d.Started, d.UID, d.gids = pid, info.ModTime(), numbers(ids[1])[0], numbers(ids[2]+" "+ids[3])
-	if environment, err := os.ReadFile(fmt.Sprintf("/proc/%d/environ", pid)); err == nil {
-		d.Settings = firstGroup(settingsInEnv, environment)
+	if d.Settings = d.Getenv(config.PathVariable); d.environment == nil {
+		d.Settings = cmp.Or(os.Getenv(config.PathVariable), d.Settings)
 	}
 	return d
 }
 
-func firstGroup(pattern *regexp.Regexp, content []byte) string {
-	if match := pattern.FindSubmatch(content); match != nil {
-		return string(match[1])
+// Getenv returns a variable of pcscd's environment or, if that cannot be seen, of its service.
+func (d Daemon) Getenv(name string) string {
+	if d.environment == nil {
+		return d.system.serviceVariable(name)
+	}
+	for _, variable := range d.environment {
+		if value, found := strings.CutPrefix(variable, name+"="); found {
+			return value
+		}
 	}
 	return ""
 }
 
+// serviceFiles returns the text of pcscd's unit, drop-ins and environment file. The last word counts.
+func (s System) serviceFiles() string {
+	var all strings.Builder
+	for _, pattern := range []string{
+		"/usr/lib/systemd/system/pcscd.service", "/etc/systemd/system/pcscd.service", "/etc/systemd/system/pcscd.service.d/*.conf", "/etc/default/pcscd",
+	} {
+		paths, _ := filepath.Glob(s.Path(pattern)) // the patterns are sound
+		for _, path := range paths {
+			content, _ := os.ReadFile(path) // each is optional
+			all.WriteString(string(content) + "\n")
+		}
+	}
+	return all.String()
+}
+
+func (s System) serviceVariable(name string) (value string) {
+	assignment := regexp.MustCompile(`(?m)^[ \t]*(?:Environment=(?:.* )?)?(?:"` + name + `=([^"\n]*)|` + name + `=(?:"([^"\n]*)|'([^'\n]*)|(\S*)))`)
+	for _, match := range assignment.FindAllStringSubmatch(s.serviceFiles(), -1) {
+		value = cmp.Or(match[1:]...)
+	}
+	return value
+}
+
 // SettingsPath returns the file that the driver reads.
 func (d Daemon) SettingsPath() string { return cmp.Or(d.Settings, config.DefaultPath) }
-
-// Access is what pcscd must be able to do to a file, in the bits of a mode.
-type Access uint32
-
-// The needs.
-const (
-	Read      Access = unix.R_OK
-	ReadWrite Access = unix.R_OK | unix.W_OK
-	Fill      Access = unix.R_OK | unix.W_OK | unix.X_OK // a folder
-)
-
-// ErrSandboxed says that the path's modes would do, but that pcscd's service hides it or mounts it read-only.
-var ErrSandboxed = errors.New("pcscd's sandbox hides it or makes it read-only")
-
-// Can returns why pcscd cannot use an existing path, going by modes and mounts. It returns nil if it
-// cannot tell.
-func (d Daemon) Can(need Access, path string) error {
-	path, err := filepath.EvalSymlinks(path)
-	if err != nil {
-		return nil
-	}
-	for at, bits := path, need; d.UID != 0 && at != "/" && at != "."; at, bits = filepath.Dir(at), unix.X_OK {
-		var stat unix.Stat_t
-		if unix.Stat(at, &stat) != nil {
-			continue
-		}
-		granted := stat.Mode
-		_, aclErr := unix.Getxattr(at, "system.posix_acl_access", nil)
-		if int(stat.Uid) == d.UID {
-			granted >>= 6
-		} else if slices.Contains(d.gids, int(stat.Gid)) || aclErr == nil && stat.Mode&unix.S_IFMT != unix.S_IFCHR {
-			// With an access list, the group's bits are the most that it can give. A device's list is for the desktop's user.
-			granted >>= 3
-		}
-		if Access(granted)&bits != bits {
-			return fmt.Errorf("pcscd runs as user %d, and %s has owner %d, group %d and mode %04o", d.UID, at, stat.Uid, stat.Gid, stat.Mode&0o7777)
-		}
-	}
-	if _, err := os.Stat(fmt.Sprintf("/proc/%d/root/", d.PID)); err != nil {
-		return nil // stopped, or not ours to look into
-	}
-	var mount unix.Statfs_t
-	err = unix.Statfs(fmt.Sprintf("/proc/%d/root%s", d.PID, path), &mount)
-	if errors.Is(err, unix.ENOENT) || err == nil && need == Fill && mount.Flags&unix.ST_RDONLY != 0 {
-		return ErrSandboxed
-	}
-	return nil
-}
-
-// MakeStateFolder makes the folders that the driver writes to.
-func (s System) MakeStateFolder() error {
-	if err := makeFolder(s.Path(VirtualFolder)); err != nil {
-		return err
-	}
-	// systemd does the same for the service; this is for machines without it.
-	return s.grant(StateFolder)
-}
-
-// MakeCardFolder makes a virtual reader's folder. One that exists outside the state folder is the
-// user's, and stays as it is.
-func (s System) MakeCardFolder(folder string) error {
-	info, err := os.Stat(s.Path(folder))
-	if err == nil && !info.IsDir() {
-		return fmt.Errorf("%s is not a folder", folder)
-	} else if err != nil {
-		if err := makeFolder(s.Path(folder)); err != nil {
-			return err
-		}
-		if err := s.grant(folder); err != nil {
-			return err
-		}
-	}
-	return s.MakeStateFolder()
-}
-
-// grant gives pcscd's account what root owns in a folder of the driver's own. It does nothing where
-// pcscd is root.
-func (s System) grant(folder string) error {
-	uid, gids, exists := account()
-	if !exists || os.Geteuid() != 0 {
-		return nil
-	}
-	// The account may already own a part of the tree, so a link in it must not lead root elsewhere.
-	root, err := os.OpenRoot(s.Path(folder))
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	return fs.WalkDir(root.FS(), ".", func(path string, _ fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		info, err := root.Lstat(path)
-		if err != nil {
-			return err
-		}
-		stat, ok := info.Sys().(*syscall.Stat_t)
-		if !ok || stat.Uid != 0 || !info.IsDir() && (!info.Mode().IsRegular() || stat.Nlink > 1) {
-			return nil
-		}
-		if err := root.Lchown(path, uid, gids[0]); !errors.Is(err, unix.EINVAL) { // a user namespace may lack the account
-			return err
-		}
-		return nil
-	})
-}
-
-// ShareSecret lets pcscd's account read a file that only its owner could.
-func ShareSecret(path string) error {
-	_, gids, exists := account()
-	if !exists || os.Geteuid() != 0 {
-		return nil
-	}
-	return errors.Join(os.Chown(path, -1, gids[0]), os.Chmod(path, 0o640))
-}

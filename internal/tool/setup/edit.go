@@ -36,7 +36,7 @@ func (s System) locked(do func() error) error {
 // any other failure the old files are put back.
 func (s System) edit(change func([]Reader) ([]Reader, error)) error {
 	return s.locked(func() error {
-		old, err := s.Added()
+		content, old, err := s.readList()
 		if err != nil {
 			return err
 		}
@@ -44,23 +44,23 @@ func (s System) edit(change func([]Reader) ([]Reader, error)) error {
 		if err != nil {
 			return err
 		}
-		if err = s.store(list); err != nil {
-			_ = s.store(old) // the first error is the one to tell
+		if err = s.store(content, list); err != nil {
+			_ = s.store(content, old) // the first error is the one to tell
 		}
 		return err
 	})
 }
 
-func (s System) store(list []Reader) error {
+func (s System) store(old string, list []Reader) error {
 	files, err := s.render(list)
 	if err != nil {
 		return err
 	}
-	content, err := formatList(list)
+	content, err := formatList(old, list)
 	if err != nil {
 		return err
 	}
-	return s.writeAll(append([]file{{ListFile, content}}, files...))
+	return s.writeAll(append([]file{{ListFile, []byte(content)}}, files...))
 }
 
 func (s System) writeAll(files []file) error {
@@ -104,68 +104,104 @@ func (s System) Configured() ([]Entry, error) {
 }
 
 // CheckNew returns what Add would refuse r for, so that a caller can know before it touches a device.
-func (s System) CheckNew(r Reader) error {
-	if err := r.Check(); err != nil {
-		return err
-	}
-	if _, err := s.Drivers(); err != nil {
-		return fmt.Errorf(`%w; install the package, or run "make install"`, err)
-	}
-	for _, shipped := range bundle.Shipped() {
-		if s.SameDevice(USBDevice(shipped.ID), r.Device) {
-			return fmt.Errorf(`goifd drives the %s as installed; if it does not show, run "goifd doctor"`, shipped.Name)
-		}
-	}
-	known, err := s.Configured()
-	for _, e := range known {
-		if s.SameDevice(e.Device, r.Device) {
-			return fmt.Errorf("%s is already set up as %q, in %s", r.Device, e.Name, e.File)
-		}
-		if strings.EqualFold(e.Name, r.Name) {
-			return fmt.Errorf("the name %q is taken by %s; choose another with --name", e.Name, e.Device)
-		}
-	}
+func (s System) CheckNew(r Reader, fallback string) error {
+	_, err := s.admit(r, fallback)
 	return err
 }
 
-// FreeName returns name, with a number if a reader has it already.
-func (s System) FreeName(name string) string {
-	known, _ := s.Configured() // CheckNew reports a broken list
-	free := name
-	for n := 2; slices.ContainsFunc(known, func(e Entry) bool { return strings.EqualFold(e.Name, free) }); n++ {
-		free = fmt.Sprintf("%s #%d", name, n)
+// admit gives a reader with no name the fallback, with a number if a reader has that already.
+func (s System) admit(r Reader, fallback string) (Reader, error) {
+	known, listErr := s.Configured()
+	taken := func(e Entry) bool { return strings.EqualFold(e.Name, r.Name) }
+	if r.Name == "" {
+		if name, shipped := shippedName(r); shipped {
+			return r, fmt.Errorf(`goifd drives the %s as installed; --name gives it another name, and "goifd doctor" tells why it does not show`, name)
+		}
+		r.Name = fallback
+		for n := 2; slices.ContainsFunc(known, taken); n++ {
+			r.Name = fmt.Sprintf("%s #%d", fallback, n)
+		}
 	}
-	return free
+	if err := r.Check(); err != nil {
+		return r, err
+	}
+	if _, err := s.Drivers(); err != nil {
+		return r, fmt.Errorf(`%w; install the package, or run "make install"`, err)
+	}
+	for _, e := range known {
+		if s.SameDevice(e.Device, r.Device) {
+			return r, fmt.Errorf("%s is already set up as %q, in %s; to rename it, remove it first", r.Device, e.Name, e.File)
+		}
+		if taken(e) {
+			return r, fmt.Errorf("the name %q is taken by %s; choose another with --name", e.Name, e.Device)
+		}
+	}
+	return r, listErr
 }
 
-// Add puts a reader on the list.
-func (s System) Add(r Reader) error {
-	return s.edit(func(list []Reader) ([]Reader, error) { return append(list, r), s.CheckNew(r) })
+func shippedName(r Reader) (name string, shipped bool) {
+	kind, address := r.Address()
+	id, err := ParseID(address)
+	if kind != USB || err != nil {
+		return "", false
+	}
+	return Bundle{Readers: bundle.Shipped()}.Lists(id)
 }
 
-// Remove takes the reader with this name or device off the list.
-func (s System) Remove(which string) (removed Reader, err error) {
-	is := func(r Reader) bool {
-		kind, _ := r.Address()
-		return strings.EqualFold(r.Name, which) || s.SameDevice(r.Device, which) || s.SameDevice(r.Device, string(kind)+":"+which)
-	}
+// Add puts a reader on the list. One with no name gets a free one made from the fallback.
+func (s System) Add(r Reader, fallback string) (added Reader, err error) {
 	err = s.edit(func(list []Reader) ([]Reader, error) {
-		if i := slices.IndexFunc(list, is); i >= 0 {
-			removed = list[i]
-			return slices.Delete(list, i, i+1), nil
-		}
+		added, err = s.admit(r, fallback)
+		return append(list, added), err
+	})
+	return added, err
+}
+
+// Remove takes a reader off the list, given its name, its device or what was typed to add it.
+func (s System) Remove(which string) (removed Reader, err error) {
+	err = s.edit(func(list []Reader) ([]Reader, error) {
 		known, _ := s.Configured() // the list was just read
-		var names []string
-		for _, e := range known {
-			if is(e.Reader) {
-				return nil, fmt.Errorf("%q was not added with goifd; delete its entry from %s", e.Name, e.File)
-			}
-			names = append(names, e.Name)
+		e, err := s.find(known, which)
+		if err != nil {
+			return nil, err
+		} else if e.File != ListFile {
+			return nil, fmt.Errorf("%q was not added with goifd; delete its entry from %s", e.Name, e.File)
 		}
-		if len(names) == 0 {
-			return nil, errors.New("no reader has been added")
-		}
-		return nil, text.Unknown("reader", which, names)
+		removed = e.Reader
+		i := slices.Index(list, removed)
+		return slices.Delete(list, i, i+1), nil
 	})
 	return removed, err
+}
+
+func (s System) find(known []Entry, which string) (Entry, error) {
+	if len(known) == 0 {
+		return Entry{}, errors.New("no reader has been added")
+	}
+	path, _ := filepath.Abs(which) // it need not be a path
+	for _, is := range []func(e Entry, kind Kind, address string) bool{
+		func(e Entry, _ Kind, _ string) bool { return strings.EqualFold(e.Name, which) },
+		func(e Entry, kind Kind, _ string) bool {
+			return s.SameDevice(e.Device, which) || s.SameDevice(e.Device, string(kind)+":"+which) || s.SameDevice(e.Device, path)
+		},
+		func(e Entry, kind Kind, address string) bool {
+			return kind == Serial && s.SameDevice(e.Device, "/dev/"+which) ||
+				kind == Virtual && (strings.EqualFold(filepath.Base(address), which) || strings.EqualFold(which, VirtualName))
+		},
+	} {
+		found := slices.DeleteFunc(slices.Clone(known), func(e Entry) bool {
+			kind, address := e.Address()
+			return !is(e, kind, address)
+		})
+		if len(found) == 1 || len(found) > 1 && found[0].Device == found[1].Device {
+			return found[0], nil
+		} else if len(found) > 1 {
+			return Entry{}, fmt.Errorf("%q fits both %s and %s; give one of those", which, found[0].Device, found[1].Device)
+		}
+	}
+	var names []string
+	for _, e := range known {
+		names = append(names, e.Name)
+	}
+	return Entry{}, text.NoneOf("reader", which, names)
 }

@@ -1,18 +1,14 @@
 package setup
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
 
-	"github.com/pelletier/go-toml/v2"
-
-	"goifd/internal/base/text"
+	"goifd/internal/settings/tcpaddr"
 	"goifd/internal/tool/bundle"
 	"goifd/readers"
 )
@@ -24,6 +20,7 @@ type Kind string
 const (
 	USB       Kind = "usb"
 	Serial    Kind = "serial"
+	TCP       Kind = "tcp"
 	Bluetooth Kind = "ble"
 	Virtual   Kind = "virtual"
 )
@@ -73,6 +70,9 @@ func (r Reader) Check() error {
 	case USB:
 		_, err := ParseID(address)
 		return err
+	case TCP:
+		_, err := tcpaddr.Parse(address)
+		return err
 	case Bluetooth:
 		if !bluetoothAddress.MatchString(address) {
 			return fmt.Errorf("%q is no Bluetooth address; write it as AA:BB:CC:DD:EE:FF", address)
@@ -82,7 +82,7 @@ func (r Reader) Check() error {
 		forbidden += `*?[]|\` // patterns, to udev
 	case Virtual:
 	default:
-		return fmt.Errorf("the device %q is of none of the kinds usb, serial, ble and virtual", r.Device)
+		return fmt.Errorf("the device %q is of none of the kinds usb, serial, tcp, ble and virtual", r.Device)
 	}
 	if !filepath.IsAbs(address) || strings.HasPrefix(r.Device, "/") {
 		return fmt.Errorf("the device %q must be %s: and a full path", r.Device, kind)
@@ -91,55 +91,4 @@ func (r Reader) Check() error {
 		return fmt.Errorf("the path %q holds an unprintable character or one of %s, which pcscd or udev cannot read", address, forbidden)
 	}
 	return nil
-}
-
-const listVersion = 1
-
-type listFile struct {
-	Version int      `toml:"version"`
-	Readers []Reader `toml:"reader,omitempty"`
-}
-
-// Added returns the list, which is empty if it has no file.
-func (s System) Added() ([]Reader, error) {
-	content, err := text.ReadFile(s.Path(ListFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
-	list, err := parseList(content)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", ListFile, err)
-	}
-	return list, nil
-}
-
-func parseList(content string) ([]Reader, error) {
-	file := listFile{Version: listVersion}
-	err := toml.NewDecoder(strings.NewReader(content)).DisallowUnknownFields().Decode(&file)
-	if file.Version != listVersion {
-		return nil, fmt.Errorf("this goifd reads only version = %d", listVersion)
-	}
-	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
-		line, _ := unknown.Errors[0].Position()
-		key := unknown.Errors[0].Key()
-		return nil, fmt.Errorf("line %d: %w", line, text.Unknown("key", key[len(key)-1], []string{"version", "reader", "name", "device"}))
-	} else if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := syntax.Position()
-		return nil, fmt.Errorf("line %d: %w", line, err)
-	} else if err != nil {
-		return nil, err
-	}
-	for i, r := range file.Readers {
-		if err := r.Check(); err != nil {
-			return nil, fmt.Errorf("reader %d: %w", i+1, err)
-		}
-	}
-	return file.Readers, nil
-}
-
-func formatList(list []Reader) ([]byte, error) {
-	body, err := toml.Marshal(listFile{listVersion, list})
-	return append([]byte("# Kept by \"goifd add\" and \"goifd remove\". After an edit, run \"goifd sync\".\n"), body...), err
 }

@@ -31,7 +31,7 @@ func (s System) render(list []Reader) ([]file, error) {
 	var conf, rules []byte
 	var usb []bundle.Reader
 	var wanted []Reader
-	shipped := Bundle{Readers: bundle.Shipped()}
+	shipped := bundle.Shipped()
 	for _, r := range list {
 		if err := r.Check(); err != nil {
 			return nil, err
@@ -39,7 +39,9 @@ func (s System) render(list []Reader) ([]file, error) {
 		kind, address := r.Address()
 		if kind == USB {
 			id, _ := ParseID(address) // checked above
-			if _, listed := shipped.Lists(id); !listed {
+			if i := slices.IndexFunc(shipped, func(r bundle.Reader) bool { return r.ID == id }); i >= 0 {
+				shipped[i].Name = r.Name
+			} else {
 				usb = append(usb, bundle.Reader{ID: id, Name: r.Name})
 			}
 			continue
@@ -52,14 +54,14 @@ func (s System) render(list []Reader) ([]file, error) {
 			device = `"` + device + `"`
 		}
 		// LIBPATH comes last, since it completes the entry.
-		conf = fmt.Appendf(conf, "\nFRIENDLYNAME \"%s\"\nDEVICENAME   %s\nLIBPATH      %s\n", r.Name, device, library(drivers))
+		conf = fmt.Appendf(conf, "\nFRIENDLYNAME \"%s\"\nDEVICENAME   %s\nLIBPATH      %s\n", r.Name, device, Library(drivers))
 		wanted = append(wanted, r)
 	}
 	entries, err := s.parseConf(ConfFile, string(conf))
 	if err != nil || !slices.EqualFunc(entries, wanted, func(e Entry, r Reader) bool { return e.Reader == r }) {
 		return nil, errors.Join(errors.New("pcscd would misread the entries, so nothing was written"), err)
 	}
-	all := append(shipped.Readers, usb...)
+	all := append(shipped, usb...)
 	plist, err := bundle.InfoPlist(all)
 	if err != nil {
 		return nil, err

@@ -34,6 +34,11 @@ func put(t testing.TB, s System, path, content string) {
 	testutil.Must(t, os.WriteFile(s.Path(path), []byte(content), 0o644))
 }
 
+func add(s System, r Reader) error {
+	_, err := s.Add(r, "")
+	return err
+}
+
 func content(s System, path string) string {
 	b, _ := os.ReadFile(s.Path(path))
 	return string(b)
@@ -42,9 +47,9 @@ func content(s System, path string) string {
 func TestAddWritesEachKindWhereItBelongs(t *testing.T) {
 	defer syscall.Umask(syscall.Umask(0o077))
 	s := installed(t)
-	testutil.Must(t, s.Add(Reader{"Door & gate", "serial:/dev/serial/by-id/usb-A+B-if00"}))
-	testutil.Must(t, s.Add(Reader{"Desk", "ble:AA:BB:CC:DD:EE:FF"}))
-	testutil.Must(t, s.Add(Reader{"R&D", "usb:08e6:4433"}))
+	testutil.Must(t, add(s, Reader{"Door & gate", "serial:/dev/serial/by-id/usb-A+B-if00"}))
+	testutil.Must(t, add(s, Reader{"Desk", "ble:AA:BB:CC:DD:EE:FF"}))
+	testutil.Must(t, add(s, Reader{"R&D", "usb:08e6:4433"}))
 	for path, parts := range map[string][]string{
 		ConfFile: {
 			"FRIENDLYNAME \"Door & gate\"\nDEVICENAME   \"serial:/dev/serial/by-id/usb-A+B-if00\"\nLIBPATH      " + testLibrary + "\n",
@@ -80,7 +85,7 @@ func TestARefusedReaderChangesNothing(t *testing.T) {
 	put(t, s, "/dev/ttyUSB0", "")
 	testutil.Must(t, os.Symlink("ttyUSB0", s.Path("/dev/door")))
 	put(t, s, ConfFolder+"/mine", "FRIENDLYNAME Old\nDEVICENAME virtual:/old\nLIBPATH "+testLibrary+"\n")
-	testutil.Must(t, s.Add(Reader{"Door", "serial:/dev/door"}))
+	testutil.Must(t, add(s, Reader{"Door", "serial:/dev/door"}))
 	files := func() string {
 		return content(s, ListFile) + content(s, ConfFile) + content(s, testPlist) + content(s, RulesFile)
 	}
@@ -96,13 +101,14 @@ func TestARefusedReaderChangesNothing(t *testing.T) {
 		{"a", "serial:/dev/tty*"}:             "cannot read",
 		{"a", "ble:AA"}:                       "no Bluetooth address",
 		{"a", "usb:12345:1"}:                  "no USB ID",
-		{"a", "tcp:host"}:                     "none of",
-		{"a", "usb:072f:2224"}:                "as installed",
+		{"a", "udp:host:1"}:                   "none of",
+		{"a", "tcp:host"}:                     "not HOST:PORT",
+		{"", "usb:072f:2224"}:                 "as installed",
 		{"door", "virtual:/a"}:                "is taken",
 		{"a", "serial:/dev/ttyUSB0"}:          `already set up as "Door"`,
 		{"a", "virtual:/old/"}:                "reader.conf.d/mine",
 	} {
-		if err := s.Add(r); err == nil || !strings.Contains(err.Error(), want) || files() != before {
+		if err := add(s, r); err == nil || !strings.Contains(err.Error(), want) || files() != before {
 			t.Errorf("%q: %v, want %q and no change", r, err, want)
 		}
 	}
@@ -116,7 +122,7 @@ func TestARefusedReaderChangesNothing(t *testing.T) {
 func TestAFailedWriteIsUndone(t *testing.T) {
 	s := installed(t)
 	testutil.Must(t, os.MkdirAll(s.Path(ConfFile+"/in-the-way"), 0o755))
-	if err := s.Add(Reader{"Door", "serial:/dev/ttyS0"}); err == nil {
+	if err := add(s, Reader{"Door", "serial:/dev/ttyS0"}); err == nil {
 		t.Fatal("no error")
 	}
 	if list, err := s.Added(); len(list) > 0 || err != nil || content(s, RulesFile) != "" {
@@ -126,7 +132,7 @@ func TestAFailedWriteIsUndone(t *testing.T) {
 
 func TestNoEntryIsWrittenWithoutTheLibrary(t *testing.T) {
 	s := System{t.TempDir()}
-	if err := s.Add(Reader{"Door", "serial:/dev/ttyS0"}); !errors.Is(err, ErrNotInstalled) || content(s, ConfFile) != "" {
+	if err := add(s, Reader{"Door", "serial:/dev/ttyS0"}); !errors.Is(err, ErrNotInstalled) || content(s, ConfFile) != "" {
 		t.Error(err)
 	}
 }
@@ -136,7 +142,7 @@ func TestAddsAtOnceAreAllKept(t *testing.T) {
 	var adding sync.WaitGroup
 	for n := range 8 {
 		adding.Go(func() {
-			if err := s.Add(Reader{fmt.Sprint("R", n), fmt.Sprint("virtual:/", n)}); err != nil {
+			if _, err := s.Add(Reader{Device: fmt.Sprint("virtual:/", n)}, "Same"); err != nil {
 				t.Error(err)
 			}
 		})
@@ -154,8 +160,8 @@ func TestReadersComeBackAfterRemovalAndReinstallation(t *testing.T) {
 	put(t, s, "/lib/theirs.so", "")
 	testutil.Must(t, os.Symlink(s.Path(testLibrary), s.Path("/lib/link.so")))
 	put(t, s, ConfFolder+"/mine", mine)
-	testutil.Must(t, s.Add(Reader{"Door", "serial:/dev/ttyS0"}))
-	testutil.Must(t, s.Add(Reader{"Token", "usb:08e6:4433"}))
+	testutil.Must(t, add(s, Reader{"Door", "serial:/dev/ttyS0"}))
+	testutil.Must(t, add(s, Reader{"Token", "usb:08e6:4433"}))
 	conf, plist := content(s, ConfFile), content(s, testPlist)
 
 	testutil.Must(t, errors.Join(s.Retire(), s.Retire(), os.RemoveAll(s.Path("/usr"))))
@@ -201,13 +207,21 @@ func TestListVersion1KeepsItsMeaning(t *testing.T) {
 func TestABrokenListIsNeverOverwritten(t *testing.T) {
 	s := installed(t)
 	for broken, want := range map[string]string{
-		"[[reader]]\nnme = 'a'": `line 2: unknown key "nme"; did you mean "name"?`,
-		"version = 2":           "only version = 1",
-		"\n[[reader":            "line 2",
-		"[[reader]]\nname='a'":  "reader 1",
+		"[[reader]]\nnme = 'a'":       `line 2: unknown key "nme"; did you mean "name"?`,
+		"version = 2":                 "only version = 1",
+		`version = "1"`:               "line 1: write version = 1, without quotes",
+		"[[reader]]\nname = 5":        "line 2: the name must be text in quotes",
+		"[[reader]]\nname = “a”":      "line 2: “ is a curly quote",
+		"[[reader]]\nname = \"a”":     "line 2: ” is a curly quote",
+		"[[reader]]\nname\u00A0= 'a'": "U+00A0",
+		"reader = 'a'":                "[[reader]] table",
+		"[[version]]":                 "[[reader]] table",
+		"[[reader]]\n[reader.name]":   "[[reader]] table",
+		"\n[[reader":                  "line 2",
+		"[[reader]]\nname='a'":        "reader 1",
 	} {
 		put(t, s, ListFile, broken)
-		if err := s.Add(Reader{"a", "virtual:/a"}); err == nil || !strings.Contains(err.Error(), want) || content(s, ListFile) != broken {
+		if err := add(s, Reader{"a", "virtual:/a"}); err == nil || !strings.Contains(err.Error(), want) || content(s, ListFile) != broken {
 			t.Errorf("%q: %v, want %q", broken, err, want)
 		}
 	}
@@ -226,9 +240,9 @@ func FuzzAcceptedReadersAreReadBackExactly(f *testing.F) {
 		if _, err := s.render(list); err != nil {
 			t.Errorf("%q passed the check, but: %v", list, err)
 		}
-		saved, err := formatList(list)
+		saved, err := formatList("", list)
 		testutil.Must(t, err)
-		if again, err := parseList(string(saved)); !slices.Equal(again, list) {
+		if again, err := parseList(saved); !slices.Equal(again, list) {
 			t.Errorf("%q came back as %q, %v", list, again, err)
 		}
 	})
@@ -240,7 +254,15 @@ func FuzzRetiringAndRevivingChangesNothing(f *testing.F) {
 	f.Add("<key>ifdVendorID</key>\n<string>0x1</string>")
 	s := installed(f)
 	f.Fuzz(func(t *testing.T, text string) {
-		_, _ = parseList(text)
+		if list, err := parseList(text); err != nil && strings.Contains(err.Error(), "setup.") && !strings.Contains(text, "setup.") {
+			t.Errorf("the error names a Go type: %v", err)
+		} else if err == nil {
+			list = append(list[min(1, len(list)):], Reader{"new", "virtual:/new"})
+			saved, _ := formatList(text, list)
+			if again, err := parseList(saved); !slices.Equal(again, list) {
+				t.Errorf("%q became %q: %v", text, saved, err)
+			}
+		}
 		_ = new(Bundle).parse(text)
 		if _, fault := s.parseConf("", text); fault != nil || strings.Contains(text, retired) {
 			return

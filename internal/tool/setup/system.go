@@ -3,9 +3,11 @@
 package setup
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"goifd/internal/tool/bundle"
 )
@@ -19,6 +21,9 @@ const (
 	StateFolder   = "/var/lib/goifd"
 	VirtualFolder = StateFolder + "/virtual"
 )
+
+// VirtualName is the name of a virtual reader that has no other. Any virtual reader answers to it.
+const VirtualName = "Virtual reader"
 
 // System is a machine's files. Root is empty except in tests.
 type System struct{ Root string }
@@ -36,26 +41,29 @@ var driversFolders = []string{
 var ErrNotInstalled = errors.New(`the driver is not installed: pcscd's drivers folder has no ` +
 	bundle.Folder + "/" + bundle.Library)
 
-// Drivers returns pcscd's drivers folder: the one that holds goifd's library.
+// Drivers returns pcscd's drivers folder, the one that holds goifd's library, as pcscd spells it.
 func (s System) Drivers() (string, error) {
-	patterns := driversFolders
-	if folder := os.Getenv("PCSCLITE_HP_DROPDIR"); folder != "" {
-		patterns = []string{folder}
-	}
-	for _, pattern := range patterns {
-		folders, _ := filepath.Glob(s.Path(pattern)) // a bad pattern matches nothing
-		for _, folder := range folders {
-			if _, err := os.Stat(library(folder)); err == nil {
-				return folder[len(s.Root):], nil
-			}
+	const variable = "PCSCLITE_HP_DROPDIR"
+	var folders []string
+	for _, pattern := range driversFolders {
+		found, _ := filepath.Glob(s.Path(pattern)) // a bad pattern matches nothing
+		for _, folder := range found {
+			folders = append(folders, folder[len(s.Root):])
 		}
+	}
+	// The files are made for pcscd's next start.
+	if folder := cmp.Or(s.serviceVariable(variable), s.Daemon().Getenv(variable), os.Getenv(variable)); folder != "" {
+		folders = []string{folder}
+	}
+	if i := slices.IndexFunc(folders, func(folder string) bool { return s.Exists(Library(folder)) }); i >= 0 {
+		return folders[i], nil
 	}
 	return "", ErrNotInstalled
 }
 
-// library is spelt as pcscd spells it for USB readers. Under a second spelling, pcscd would give two
-// readers the same Lun.
-func library(drivers string) string { return filepath.Join(drivers, bundle.Folder, bundle.Library) }
+// Library is the driver's path as pcscd spells it for USB readers, a doubled slash included. Under a
+// second spelling, pcscd would give two readers the same Lun.
+func Library(drivers string) string { return drivers + "/" + bundle.Folder + "/" + bundle.Library }
 
 // Exists reports whether the machine has a path.
 func (s System) Exists(path string) bool {

@@ -3,6 +3,7 @@ package slot
 import (
 	"errors"
 	"fmt"
+	"path"
 	"slices"
 	"strings"
 
@@ -35,6 +36,9 @@ func onlyCard(slots []Slot, fits func(Slot) bool) (Slot, error) {
 	if fits != nil {
 		full = Prefer(full, fits)
 	}
+	if !slices.ContainsFunc(full, func(s Slot) bool { return !s.Denied }) {
+		return Slot{}, fmt.Errorf("%s: %w", full[0].Name, pcsc.ErrCardDenied)
+	}
 	if len(full) > 1 {
 		return Slot{}, fmt.Errorf("several readers hold a card; choose one with --reader:%s", lines(full))
 	}
@@ -50,10 +54,10 @@ func (c Choice) Unit(ctx *pcsc.Context) ([]Slot, error) {
 	slots = Prefer(slots, func(s Slot) bool { return s.Ours || s.Unasked() })
 	chosen := Prefer(slots, func(s Slot) bool { return s.Ours })[0]
 	switch {
+	case chosen.Denied:
+		return nil, fmt.Errorf("%s: %w", chosen.Name, pcsc.ErrCardDenied)
 	case slices.ContainsFunc(slots, func(s Slot) bool { return !s.SameUnit(chosen) }) && (chosen.Ours || chosen.Busy):
 		return nil, fmt.Errorf("there are several readers; choose one with --reader:%s", lines(slots))
-	case chosen.Denied:
-		return nil, fmt.Errorf("%s: %w", chosen.Name, pcsc.ErrAccessDenied)
 	case chosen.Busy:
 		return nil, fmt.Errorf("another program is using %s; close it and try again", chosen.Name)
 	case !chosen.Ours:
@@ -85,15 +89,35 @@ func (c Choice) Matches(ctx *pcsc.Context) ([]Slot, error) {
 	if len(all) == 0 {
 		return nil, errors.New(`pcscd has no reader; "goifd doctor" finds out why`)
 	}
-	for _, fits := range []func(Slot) bool{
-		func(s Slot) bool { return c == "" || s.isCalled(string(c)) },
-		func(s Slot) bool { return strings.Contains(strings.ToLower(s.Name), strings.ToLower(string(c))) },
-	} {
-		if slices.ContainsFunc(all, fits) {
-			return Prefer(all, fits), nil
-		}
+	if chosen := c.Among(all); len(chosen) > 0 {
+		return chosen, nil
+	}
+	if slices.ContainsFunc(all, func(s Slot) bool { return s.Denied }) { // its role and identity are unknown
+		return nil, pcsc.ErrCardDenied
+	}
+	for _, s := range all {
+		names = append(names, s.BaseName(), s.Role)
 	}
 	return nil, fmt.Errorf("%w The readers are:%s", text.Unknown("reader", string(c), names), lines(all))
+}
+
+// Among returns those of the slots that are meant, if any.
+func (c Choice) Among(all []Slot) []Slot {
+	wanted := strings.ToLower(string(c))
+	for _, fits := range []func(Slot) bool{
+		func(s Slot) bool { return c == "" || s.Name == string(c) },
+		func(s Slot) bool { return s.isCalled(wanted) },
+		func(s Slot) bool { return strings.Contains(strings.ToLower(s.Name), wanted) },
+		func(s Slot) bool { // a virtual reader also goes by its folder, and by the name that they all once had
+			folder, virtual := strings.CutPrefix(strings.ToLower(s.Identity), "virtual:")
+			return virtual && (path.Base(folder) == wanted || strings.HasPrefix("virtual reader"+strings.ToLower(s.Name[len(s.BaseName()):]), wanted))
+		},
+	} {
+		if slices.ContainsFunc(all, fits) {
+			return Prefer(all, fits)
+		}
+	}
+	return nil
 }
 
 func (s Slot) isCalled(name string) bool {

@@ -12,13 +12,6 @@ import (
 	"goifd/readers"
 )
 
-// How long a slot may take to describe itself. pcscd holds a connection back for as long as another
-// program keeps a transaction open.
-const (
-	idleWait = 5 * time.Second
-	busyWait = 1500 * time.Millisecond
-)
-
 // Slot is what PC/SC calls a reader. The fields after Ours are empty unless goifd drives it.
 type Slot struct {
 	Name   string
@@ -99,40 +92,16 @@ func Describe(ctx *pcsc.Context, names []string) (slots []Slot, err error) {
 	return slots, nil
 }
 
-// ask uses a context of its own, and abandons it if the slot is busy. pcscd clears that up when the
-// tool exits, and leaves the card alone.
 func (s Slot) ask() (Slot, error) {
-	ctx, err := pcsc.Establish()
-	if err != nil {
+	known, err := Visit(s, pcsc.Direct, func(reader *pcsc.Card) (Slot, error) { return s.withAttributes(reader), nil })
+	if err == nil {
+		return known, nil
+	}
+	s.Busy, s.Denied = errors.Is(err, pcsc.ErrSharingViolation), errors.Is(err, pcsc.ErrAccessDenied)
+	if errors.Is(err, pcsc.ErrNoService) {
 		return s, err
 	}
-	var reader *pcsc.Card
-	answer := make(chan Slot, 1)
-	go func() {
-		var err error
-		known := s
-		if reader, err = ctx.Connect(s.Name, pcsc.Direct, pcsc.NoProtocol); err == nil {
-			known = s.withAttributes(reader)
-		}
-		known.Busy = errors.Is(err, pcsc.ErrSharingViolation)
-		known.Denied = errors.Is(err, pcsc.ErrAccessDenied)
-		answer <- known
-	}()
-	wait := idleWait
-	if s.InUse() {
-		wait = busyWait
-	}
-	select {
-	case known := <-answer:
-		if reader != nil {
-			_ = reader.Disconnect(pcsc.Leave) // the reader may have gone
-		}
-		return known, ctx.Release()
-	case <-time.After(wait):
-		busy := s
-		busy.Busy = true
-		return busy, nil
-	}
+	return s, nil
 }
 
 func (s Slot) withAttributes(reader *pcsc.Card) Slot {

@@ -25,6 +25,7 @@ type Slot struct {
 	State string     `json:"state"`
 	InUse bool       `json:"in_use"`
 	Card  *slot.Card `json:"card,omitempty"`
+	Cause string     `json:"cause,omitempty"` // of a mute or missing card, or of a missing role
 }
 
 // Readers returns every reader, whichever its driver.
@@ -35,7 +36,7 @@ func (v *Survey) Readers() []Reader {
 		for _, s := range slots {
 			if i := slices.IndexFunc(rest, func(other slot.Slot) bool { return other.Name == s.Name }); i >= 0 {
 				rest = slices.Delete(rest, i, i+1)
-				r.Slots = append(r.Slots, describeSlot(s))
+				r.Slots = append(r.Slots, v.describeSlot(s))
 				r.Identity, r.Model = cmp.Or(s.Identity, r.Identity), cmp.Or(s.Model.Key, r.Model)
 			}
 		}
@@ -68,8 +69,8 @@ func (v *Survey) Readers() []Reader {
 	return list
 }
 
-func describeSlot(s slot.Slot) Slot {
-	out := Slot{Name: s.Name, Role: s.Role, State: "empty", InUse: s.InUse()}
+func (v *Survey) describeSlot(s slot.Slot) Slot {
+	out := Slot{Name: s.Name, Role: s.Role, State: "empty", InUse: s.InUse(), Cause: v.cause(s)}
 	switch {
 	case s.State.Has(pcsc.StateUnavailable):
 		out.State = "unavailable"

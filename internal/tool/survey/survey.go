@@ -14,6 +14,7 @@ import (
 // Survey is what pcscd, the kernel and the files each say about the readers.
 type Survey struct {
 	System setup.System
+	Daemon setup.Daemon
 
 	Slots    []slot.Slot
 	PCSCDErr error
@@ -31,6 +32,7 @@ type Survey struct {
 func Take(system setup.System) *Survey {
 	v := TakeUSB(system)
 	v.Slots, v.PCSCDErr = slot.All()
+	v.Daemon = system.Daemon()
 	v.Entries, v.ConfFaults = system.Entries()
 	v.Configured, v.ListErr = system.Configured()
 	return v
@@ -62,9 +64,26 @@ func (v *Survey) SlotsOn(device *usb.Interface) []slot.Slot {
 
 // SlotsOf returns the slots of a reader.conf entry.
 func (v *Survey) SlotsOf(e setup.Entry) []slot.Slot {
+	extension := v.extension()
 	return slices.DeleteFunc(slices.Clone(v.Slots), func(s slot.Slot) bool {
-		return s.BaseName() != e.Name || s.Ours && !v.System.SameDevice(s.Identity, e.Device)
+		return s.BaseName() != e.Name+extension || s.Ours && !v.System.SameDevice(s.Identity, e.Device)
 	})
+}
+
+// extension returns what pcscd adds to every reader's name. pcscd's environment is closed to most
+// users, so a name that shows it is asked too.
+func (v *Survey) extension() string {
+	if extension := v.Daemon.Getenv("PCSCLITE_FILTER_EXTEND_READER_NAMES"); extension != "" {
+		return extension
+	}
+	for _, e := range v.Entries {
+		for _, s := range v.Slots {
+			if rest, found := strings.CutPrefix(s.BaseName(), e.Name); found && s.Ours && v.System.SameDevice(s.Identity, e.Device) {
+				return rest
+			}
+		}
+	}
+	return ""
 }
 
 // Listing returns the bundles that list a USB reader.
@@ -86,7 +105,7 @@ func (v *Survey) USBDriver(device *usb.Interface, slots []slot.Slot) string {
 		return "goifd"
 	}
 	ours, others := v.Listing(device)
-	if ours && !slices.ContainsFunc(slots, func(s slot.Slot) bool { return !s.Busy }) {
+	if ours && !slices.ContainsFunc(slots, func(s slot.Slot) bool { return !s.Unasked() }) {
 		return "unknown"
 	}
 	driver := "unknown"

@@ -29,20 +29,29 @@ func DropRival(b setup.Bundle) string {
 }
 
 // ChooseUSB returns the reader with the ID in args or, with none, the only one that goifd does not list.
-func (v *Survey) ChooseUSB(args []string, noProbe bool) (*usb.Interface, error) {
-	var unlisted []*usb.Interface
+// For renaming, a listed one will do if there is no other, and need not be attached.
+func (v *Survey) ChooseUSB(args []string, noProbe, renaming bool) (*usb.Interface, error) {
+	var candidates []*usb.Interface
 	lines := ""
-	for _, device := range v.Devices() {
-		if ours, _ := v.Listing(device); !ours && !slices.ContainsFunc(unlisted, func(d *usb.Interface) bool { return d.ID == device.ID }) {
-			unlisted = append(unlisted, device)
+	isListed := func(device *usb.Interface) bool {
+		ours, _ := v.Listing(device)
+		return ours
+	}
+	devices := slices.DeleteFunc(v.Devices(), isListed)
+	if renaming && len(devices) == 0 {
+		devices = v.Devices()
+	}
+	for _, device := range devices {
+		if !slices.ContainsFunc(candidates, func(d *usb.Interface) bool { return d.ID == device.ID }) {
+			candidates = append(candidates, device)
 			lines += fmt.Sprintf("\n  %04x:%04x  %s", device.ID.Vendor, device.ID.Product, USBName(device))
 		}
 	}
 	switch {
 	case len(args) > 0:
-	case len(unlisted) == 1:
-		return unlisted[0], nil
-	case len(unlisted) == 0:
+	case len(candidates) == 1:
+		return candidates[0], nil
+	case len(candidates) == 0:
 		return nil, errors.New(`no USB reader is attached that goifd does not list; plug it in, or see "goifd list"`)
 	default:
 		return nil, fmt.Errorf("say which reader, by its ID:%s", lines)
@@ -53,8 +62,8 @@ func (v *Survey) ChooseUSB(args []string, noProbe bool) (*usb.Interface, error) 
 	}
 	if i := slices.IndexFunc(v.Attached, func(d *usb.Interface) bool { return d.ID == id }); i >= 0 {
 		return v.Attached[i], nil
-	} else if noProbe {
-		return &usb.Interface{ID: id, Model: readers.ByID(id, "")}, nil
+	} else if absent := (&usb.Interface{ID: id, Model: readers.ByID(id, "")}); noProbe || isListed(absent) {
+		return absent, nil
 	} else if lines != "" {
 		lines = " These are:" + lines
 	}
@@ -78,4 +87,16 @@ func USBName(device *usb.Interface) string {
 		return device.Model.Name
 	}
 	return strings.TrimSpace(name[:min(len(name), 60)])
+}
+
+// Renames words the PC/SC names that have changed since an earlier numbering.
+func (v *Survey) Renames(before setup.Numbering) []string {
+	now := v.System.Numbering()
+	lines := before.Renames(now)
+	for _, device := range v.Devices() {
+		if ours, _ := v.Listing(device); ours && len(now) != len(before) {
+			lines = append(lines, fmt.Sprintf("the number of %q (%s) changes by %+d", USBName(device), device.Identity(), len(now)-len(before)))
+		}
+	}
+	return lines
 }
