@@ -9,6 +9,7 @@ import (
 
 	"goifd/internal/base/text"
 	"goifd/internal/settings/config"
+	"goifd/internal/settings/tcpaddr"
 	"goifd/internal/tool/setup"
 	"goifd/internal/tool/survey"
 	"goifd/readers"
@@ -39,7 +40,7 @@ The USB readers that goifd knows need no adding. Added readers outlast an upgrad
 package is removed and installed again.`,
 	}
 	c := addCommands{cmd.PersistentFlags().StringP("name", "n", "", "the `name` that programs see"), restartFlag(cmd)}
-	cmd.AddCommand(c.serial(), c.bluetooth(), c.virtual(), c.usb())
+	cmd.AddCommand(c.serial(), c.tcp(), c.bluetooth(), c.virtual(), c.usb())
 	return cmd
 }
 
@@ -113,15 +114,41 @@ A USB adapter's number can change, so its name under /dev/serial is used in plac
 		if err != nil || *noProbe {
 			return addition{device: "serial:" + port, defaultName: readers.ACR1281S.Name}, err
 		}
-		return addition{device: "serial:" + system.LastingPort(port), defaultName: readers.ACR1281S.Name, prepare: func() error {
-			version, err := serialframe.Probe(port)
-			if err != nil {
-				return fmt.Errorf("%w\nNothing was added; --no-probe adds the port as it is", err)
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Found %q on %s.\n", version, port)
-			return nil
-		}}, nil
+		return addition{device: "serial:" + system.LastingPort(port), defaultName: readers.ACR1281S.Name, prepare: probe(cmd, serialframe.Probe, port)}, nil
 	})
+}
+
+func (c addCommands) tcp() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "tcp HOST:PORT",
+		Short: "Add an ACR1281S-C1 behind a serial device server",
+		Long: `Add an ACR1281S-C1 behind a serial device server, after asking it for its version.
+Set the server to raw TCP at the reader's speed, 9600 baud as it powers up, 8N1. The link is not encrypted.`,
+		Example: `  sudo goifd add tcp 192.0.2.7:4001 --name Gate`,
+		Args:    cobra.ExactArgs(1),
+	}
+	noProbe := cmd.Flags().Bool("no-probe", false, "take the address without connecting")
+	return c.bind(cmd, func(cmd *cobra.Command, args []string) (addition, error) {
+		address, err := tcpaddr.Parse(args[0])
+		a := addition{device: "tcp:" + address, defaultName: readers.ACR1281S.Name}
+		a.next = "The link is not encrypted: whoever is on that network can read and forge card commands.\n"
+		if !*noProbe {
+			a.prepare = probe(cmd, serialframe.ProbeTCP, address)
+		}
+		return a, err
+	})
+}
+
+// probe returns the step that asks a serial reader for its version.
+func probe(cmd *cobra.Command, ask func(string) (string, error), port string) func() error {
+	return func() error {
+		version, err := ask(port)
+		if err != nil {
+			return fmt.Errorf("%w\nNothing was added; --no-probe adds the port as it is", err)
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Found %q on %s.\n", version, port)
+		return nil
+	}
 }
 
 func (c addCommands) usb() *cobra.Command {

@@ -12,8 +12,6 @@ import (
 	"goifd/internal/tool/survey"
 )
 
-func init() { register(newDoctorCommand) }
-
 func newDoctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",

@@ -133,6 +133,7 @@ func TestDoctorOnAVirtualReader(t *testing.T) {
 	const sandbox = `mount --bind -o ro ` + setup.StateFolder + ` ` + setup.StateFolder + ` && exec "$@"`
 	d := freshMachine(t, pcscd.Options{Wrapper: []string{"unshare", "--mount", "sh", "-c", sandbox, "sandbox"}})
 	toolSays(t, []string{"add", "virtual", "desk"})
+	giveToPCSCD(t, setup.StateFolder)
 	d.Start(t)
 	doctorFinds(t, "permissions: sandbox")
 	noError(t, os.RemoveAll(setup.VirtualFolder+"/desk"))
@@ -145,6 +146,8 @@ func TestDoctorOnBluetooth(t *testing.T) {
 	keyFile := filepath.Join(t.TempDir(), "key")
 	noError(t, os.WriteFile(keyFile, []byte("\uFEFF00:11:22:33:44:55:66:77 8899aabb CCDDEEFF\r\n"), 0o600))
 	toolSays(t, []string{"add", "ble", "ble:" + strings.ToLower(address), "--no-probe", "--key-file", keyFile}, "ble:"+address)
+	giveToPCSCD(t, setup.StateFolder)
+	giveToPCSCD(t, keyFile)
 	d.Start(t)
 	doctorFinds(t, "bluetooth-off: systemctl enable --now bluetooth")
 
@@ -158,4 +161,14 @@ func TestDoctorOnBluetooth(t *testing.T) {
 
 	noError(t, os.Chmod(keyFile, 0o644))
 	doctorFinds(t, "bluetooth-off", "bluetooth-key: chmod o-rwx")
+}
+
+func TestDoctorOnAReaderThatAsksForPairing(t *testing.T) {
+	const address = "AA:BB:CC:DD:EE:FF"
+	d := freshMachine(t, pcscd.Options{})
+	toolSays(t, []string{"add", "bluetooth", address, "--no-probe"})
+	giveToPCSCD(t, setup.StateFolder)
+	d.Start(t)
+	noError(t, blekey.SetWantsPairing(address, true))
+	doctorFinds(t, "bluetooth-off", "bluetooth-unpaired: goifd add bluetooth "+address)
 }

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -144,6 +145,35 @@ func TestToolAddsListsAndRemovesASerialReader(t *testing.T) {
 	d.Restart(t)
 	pcscd.WaitReaders(t, "", 0)
 	toolRefuses(t, []string{"remove", name}, "no reader has been added")
+}
+
+func TestToolAddsAReaderBehindADeviceServer(t *testing.T) {
+	d := freshMachine(t, pcscd.Options{})
+	firmware := virtual.New(virtual.ACR1281S())
+	noError(t, firmware.Insert(1, isocard.New(nil)))
+	port, err := serialport.Listen(firmware.Interface(0), serialport.Options{})
+	noError(t, err)
+	unplug := sync.OnceFunc(port.Close)
+	defer unplug()
+	writeText(t, setup.ListFile, "version = 1\n\n[[reader]]\nname = 'Token'\ndevice = 'usb:08e6:4433'\n")
+
+	toolRefuses(t, []string{"add", "tcp", "127.0.0.1"}, "not HOST:PORT")
+	toolSays(t, []string{"add", "tcp", port.Path(), "--name", "Gate"}, `Found "ACR1281S_V`, "not encrypted")
+	toolRefuses(t, []string{"add", "tcp", "tcp:" + port.Path()}, `already set up as "Gate"`)
+	writeText(t, d.SettingsPath, fmt.Sprintf("[reader.'tcp:%s']\ntrace = true", port.Path()))
+	noError(t, os.Chtimes(d.SettingsPath, time.Time{}, time.Unix(1, 0)))
+	d.Start(t)
+	pcscd.WaitCard(t, pcscd.WaitReaders(t, "Gate", 3)[1])
+	doctorFinds(t)
+	toolSays(t, []string{"send", "80300000"}, "< 90 00")
+	d.WaitLog(t, "trace:")
+
+	unplug()
+	d.Restart(t)
+	doctorFinds(t, "tcp-silent: raw TCP")
+	toolSays(t, []string{"remove", port.Path()}, `Removed "Gate"`)
+	toolRefuses(t, []string{"add", "tcp", port.Path()}, "Nothing was added")
+	toolSays(t, []string{"remove", "Token"})
 }
 
 func TestToolOperatesAReaderWithoutDisturbingItsCard(t *testing.T) {

@@ -114,6 +114,18 @@ func TestDoctorOnAcsccid(t *testing.T) {
 	}
 }
 
+func TestToolRenamesABundledReader(t *testing.T) {
+	const name = "ACS ACR1281 1S Dual Reader"
+	forgetAddedReaders(t)
+	usbip.Plug(t, usbdev.Of(virtual.New(virtual.ACR1281U("532.02")), usbdev.Options{}))
+	d := pcscd.Prepare(t, pcscd.Options{})
+	says(t, "Added", "goifd", "add", "usb", "072f:2224", "--name", name)
+	says(t, "changes by +1", "goifd", "add", "virtual", "desk")
+	d.Start(t)
+	pcscd.WaitReaders(t, name, 3)
+	says(t, name+"\n  identity  usb:072f:2224", "goifd", "list")
+}
+
 func TestToolOperatesAJinmuyuReaderWithAnUnknownID(t *testing.T) {
 	forgetAddedReaders(t)
 	profile := virtual.Jinmuyu("MR881")

@@ -56,9 +56,7 @@ func (x *examination) problem(id, what, remedy string) {
 }
 
 func (x *examination) note(id, what, remedy string) {
-	if f := (Finding{id, "note", what, remedy}); !slices.Contains(x.findings, f) {
-		x.findings = append(x.findings, f)
-	}
+	x.findings = append(x.findings, Finding{id, "note", what, remedy})
 }
 
 const (
@@ -227,6 +225,6 @@ func (x *examination) notLoaded(name string) {
 func (x *examination) checkAnyReader() {
 	if x.findings.Problems() == 0 && len(x.Slots) == 0 {
 		x.problem("no-reader", "no USB reader is attached, and no other reader is set up",
-			`check the cable and look for the reader in "lsusb"; a serial, Bluetooth or virtual reader needs "goifd add"`)
+			`check the cable and look for the reader in "lsusb"; a serial, network, Bluetooth or virtual reader needs "goifd add"`)
 	}
 }

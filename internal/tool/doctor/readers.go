@@ -128,17 +128,12 @@ func (x *examination) checkBluetooth(e setup.Entry, name, typed string) {
 		x.problem("bluetooth-off", fmt.Sprintf("%s needs Bluetooth: %v", name, err),
 			"install the package bluez, then run: sudo systemctl enable --now bluetooth; sudo rfkill unblock bluetooth; bluetoothctl power on")
 	}
+	// The wait comes first, since the driver's tries during it may show the cause.
+	absent := x.findings.Problems() == before && !blekey.WantsPairing(address.String()) && x.absent(e, radioWait)
 	x.checkKey(name, address, settings.KeyFile)
-	if x.findings.Problems() > before || !blekey.WantsPairing(address.String()) && !x.absent(e, radioWait) {
-		return
-	}
-	// The tries during the wait may have found the cause.
-	if x.checkKey(name, address, settings.KeyFile); x.findings.Problems() > before {
-		return
-	}
 	if blekey.WantsPairing(address.String()) {
 		x.problem("bluetooth-unpaired", name+" is not paired, and asks for pairing", "wake the reader, then run: sudo goifd add bluetooth "+address.String())
-	} else {
+	} else if absent && x.findings.Problems() == before {
 		x.problem("bluetooth-absent", name+" is not connected", "wake the reader, bring it near and disconnect it from other hosts; the driver keeps trying")
 	}
 }

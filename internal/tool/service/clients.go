@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -14,9 +15,9 @@ import (
 )
 
 // keepsClients gives a program that is just leaving half a second to go.
-func keepsClients(pid int) (busy bool, err error) {
+func keepsClients(pid int, starting bool) (busy bool, err error) {
 	for range 5 {
-		if busy, err = hasClients(pid); !busy {
+		if busy, err = hasClients(pid, starting); !busy {
 			break
 		}
 		time.Sleep(100 * time.Millisecond)
@@ -29,8 +30,9 @@ var unixSocket = regexp.MustCompile(`(?m)^\w+: \w+ \w+ \w+ \w+ (\w+) +(\d+) ?(.*
 
 // hasClients looks at pcscd's sockets, since PC/SC tells nothing of a program that waits for a card or
 // is between two calls.
-func hasClients(pid int) (bool, error) {
+func hasClients(pid int, starting bool) (bool, error) {
 	const listening, queued = "01", "02"
+	const lastFromSystemd = 3 // the standard three, and the listening socket
 	process := fmt.Sprint("/proc/", pid)
 	files, err := os.ReadDir(process + "/fd")
 	if err != nil {
@@ -43,7 +45,7 @@ func hasClients(pid int) (bool, error) {
 	isClient := map[string]bool{}
 	for _, socket := range unixSocket.FindAllStringSubmatch(string(table), -1) {
 		state, inode, served := socket[1], socket[2], strings.HasSuffix(socket[3], "/pcscd.comm")
-		if served && state == queued {
+		if starting && served && state == queued { // it has not accepted the program that started it
 			return true, nil
 		}
 		isClient["socket:["+inode+"]"] = served && state != listening
@@ -55,7 +57,8 @@ func hasClients(pid int) (bool, error) {
 			return false, err
 		}
 		// The table lacks the connection of a program that has a network of its own, as in a container.
-		if client, listed := isClient[link]; client || !listed && isUnixSocket(path) {
+		fd, _ := strconv.Atoi(f.Name())
+		if client, listed := isClient[link]; client || !listed && fd > lastFromSystemd && isUnixSocket(path) {
 			return true, nil
 		}
 	}

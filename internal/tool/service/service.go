@@ -29,14 +29,14 @@ func Restart(system setup.System, out io.Writer) error {
 		answer, _ := execute("systemctl", "show", "--property=MainPID", "--value", "pcscd.service") // no number is no service
 		pid, _ = strconv.Atoi(answer)
 	}
-	managed := pid != 0
-	if pid = cmp.Or(pid, system.Daemon().PID); pid == 0 {
+	managed, serving := pid != 0, system.Daemon().PID
+	if pid = cmp.Or(pid, serving); pid == 0 {
 		return nil
 	}
 	if _, faults := system.Entries(); len(faults) > 0 {
 		return fmt.Errorf("pcscd was not restarted, since it would not start again: %w", faults[0])
 	}
-	if busy, err := keepsClients(pid); err != nil {
+	if busy, err := keepsClients(pid, serving != pid); err != nil {
 		fmt.Fprintf(out, "A program may be using pcscd (%v). For the change to take effect, run: %s\n", err, RestartCommand)
 		return nil
 	} else if busy {

@@ -15,14 +15,14 @@ import (
 	"goifd/internal/settings/config"
 )
 
-// account returns the user that pcscd 2.4 and later runs as, with its primary group first.
-func account() (uid int, gids []int, exists bool) {
+// account returns the user that pcscd 2.4 and later runs as, with its primary group first; or root.
+func account() (uid int, gids []int) {
 	u, err := user.Lookup("pcscd")
 	if err != nil {
-		return 0, nil, false
+		return 0, nil
 	}
 	groups, _ := u.GroupIds() // the primary group is enough to go on
-	return numbers(u.Uid)[0], numbers(u.Gid + " " + strings.Join(groups, " ")), true
+	return numbers(u.Uid)[0], numbers(u.Gid + " " + strings.Join(groups, " "))
 }
 
 func numbers(s string) (list []int) {
@@ -65,7 +65,7 @@ func (s System) Daemon() Daemon {
 		if environment, err := os.ReadFile(fmt.Sprintf("/proc/%d/environ", pid)); err == nil {
 			d.environment = strings.Split(string(environment), "\x00")
 		}
-	} else if d.UID, d.gids, _ = account(); d.UID == 0 && !noCapability.MatchString(s.serviceFiles()) {
+	} else if d.UID, d.gids = account(); d.UID == 0 && !noCapability.MatchString(s.serviceFiles()) {
 		d.capabilities = math.MaxUint64
 	}
 	if d.Settings = d.Getenv(config.PathVariable); d.environment == nil {

@@ -39,8 +39,8 @@ func (s System) MakeCardFolder(folder string) error {
 // grant gives pcscd's account what root owns in a folder of the driver's own. It does nothing where
 // pcscd is root.
 func (s System) grant(folder string) error {
-	uid, gids, exists := account()
-	if !exists || os.Geteuid() != 0 {
+	d := s.Daemon()
+	if d.UID == 0 || os.Geteuid() != 0 {
 		return nil
 	}
 	// The account may already own a part of the tree, so a link in it must not lead root elsewhere.
@@ -61,7 +61,7 @@ func (s System) grant(folder string) error {
 		if !ok || stat.Uid != 0 || !info.IsDir() && (!info.Mode().IsRegular() || stat.Nlink > 1) {
 			return nil
 		}
-		if err := root.Lchown(path, uid, gids[0]); !errors.Is(err, unix.EINVAL) { // a user namespace may lack the account
+		if err := root.Lchown(path, d.UID, d.gids[0]); !errors.Is(err, unix.EINVAL) { // a user namespace may lack the account
 			return err
 		}
 		return nil
@@ -70,9 +70,9 @@ func (s System) grant(folder string) error {
 
 // ShareSecret lets pcscd's account read a file that only its owner could.
 func ShareSecret(path string) error {
-	_, gids, exists := account()
-	if !exists || os.Geteuid() != 0 {
+	d := System{}.Daemon()
+	if d.UID == 0 || os.Geteuid() != 0 {
 		return nil
 	}
-	return errors.Join(os.Chown(path, -1, gids[0]), os.Chmod(path, 0o640))
+	return errors.Join(os.Chown(path, -1, d.gids[0]), os.Chmod(path, 0o640))
 }

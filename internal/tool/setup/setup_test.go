@@ -49,10 +49,12 @@ func TestAddWritesEachKindWhereItBelongs(t *testing.T) {
 	s := installed(t)
 	testutil.Must(t, add(s, Reader{"Door & gate", "serial:/dev/serial/by-id/usb-A+B-if00"}))
 	testutil.Must(t, add(s, Reader{"Desk", "ble:AA:BB:CC:DD:EE:FF"}))
+	testutil.Must(t, add(s, Reader{"Gate", "tcp:[::1]:4001"}))
 	testutil.Must(t, add(s, Reader{"R&D", "usb:08e6:4433"}))
 	for path, parts := range map[string][]string{
 		ConfFile: {
 			"FRIENDLYNAME \"Door & gate\"\nDEVICENAME   \"serial:/dev/serial/by-id/usb-A+B-if00\"\nLIBPATH      " + testLibrary + "\n",
+			"DEVICENAME   \"tcp:[::1]:4001\"\n",
 			"DEVICENAME   ble:AA:BB:CC:DD:EE:FF\n",
 		},
 		testPlist: {"<string>R&amp;D</string>", "<string>0x4433</string>", "<string>0x2224</string>"},
@@ -69,7 +71,7 @@ func TestAddWritesEachKindWhereItBelongs(t *testing.T) {
 			t.Errorf("%s has mode %v in a folder of mode %v", path, file.Mode(), folder.Mode())
 		}
 	}
-	for _, which := range []string{"door & GATE", "aa:bb:cc:dd:ee:ff", "08E6:4433"} {
+	for _, which := range []string{"door & GATE", "aa:bb:cc:dd:ee:ff", "08E6:4433", "gate"} {
 		_, err := s.Remove(which)
 		testutil.Must(t, err)
 	}
