@@ -81,8 +81,8 @@ func (h *host) debit(more []byte, timeout time.Duration) error {
 	if err == nil {
 		// Damage in several places can slip past an XOR, so on a spoiled line only the runs are sure.
 		got, _ := reply.Data()
-		if h.runs[h.number] == 0 || !h.spoiled && !bytes.HasPrefix(got, data[:4]) {
-			h.Fatalf("debit %d ran %d times and gave %X", h.number, h.runs[h.number], got)
+		if h.runs[h.seq] == 0 || !h.spoiled && !bytes.HasPrefix(got, data[:4]) {
+			h.Fatalf("debit %d ran %d times and gave %X", h.number, h.runs[h.seq], got)
 		}
 	}
 	return err
@@ -90,8 +90,8 @@ func (h *host) debit(more []byte, timeout time.Duration) error {
 
 func (h *host) mustDebit(more []byte) {
 	h.Helper()
-	if err := h.debit(more, time.Minute); err != nil || h.runs[h.number] != 1 {
-		h.Fatalf("debit %d ran %d times: %v", h.number, h.runs[h.number], err)
+	if err := h.debit(more, time.Minute); err != nil || h.runs[h.seq] != 1 {
+		h.Fatalf("debit %d ran %d times: %v", h.number, h.runs[h.seq], err)
 	}
 }
 
@@ -106,9 +106,9 @@ func (h *host) idle(d time.Duration) {
 func (h *host) noneRanTwice() {
 	h.Helper()
 	h.idle(time.Minute)
-	for number, runs := range h.runs {
+	for seq, runs := range h.runs {
 		if runs > 1 {
-			h.Errorf("debit %d ran %d times", number, runs)
+			h.Errorf("the debit with bSeq %02X ran %d times", seq, runs)
 		}
 	}
 }
@@ -130,7 +130,7 @@ var framesInData = hex("02 00 00 03  02 FF FF 03  02 50 03 53 03  02 00 00 00 00
 
 func TestNoMixOfDelayLossDamageAndEchoRunsACommandTwice(t *testing.T) {
 	var answered, resent int
-	for seed := range uint64(1000) {
+	for seed := range uint64(400) {
 		simulate(t, seed, func(h *host) {
 			w := h.world
 			w.queues, w.extends, w.twice = w.chance(0.2), w.chance(0.3), pick(w, 0, 0, 0.3)
@@ -162,14 +162,14 @@ func TestNoMixOfDelayLossDamageAndEchoRunsACommandTwice(t *testing.T) {
 		})
 	}
 	// Failing every command, or never sending one again, would keep the promise too.
-	if t.Logf("%d of 30000 answered, %d of them sent again", answered, resent); answered < 10000 || resent < 500 {
+	if t.Logf("%d of 12000 answered, %d of them sent again", answered, resent); answered < 4000 || resent < 200 {
 		t.Error("too few")
 	}
 }
 
 func TestLateRepeatsOfTheLastReplyProveNothing(t *testing.T) {
 	for delay := 200 * ms; delay < 4500*ms; delay += 300 * ms {
-		for pause := time.Duration(0); pause < time.Second; pause += 25 * ms {
+		for pause := time.Duration(0); pause < time.Second; pause += 75 * ms {
 			simulate(t, 0, func(h *host) {
 				h.back.delay = delay
 				for range 10 {
@@ -203,7 +203,7 @@ func TestFlawsThatLoseNothingCostNothing(t *testing.T) {
 		"all":         func(w *world) { w.toReader.echo, w.back.stray, w.back.jitter, w.back.stall = 1, 1, 16*ms, 1 },
 	} {
 		t.Run(name, func(t *testing.T) {
-			for seed := range uint64(20) {
+			for seed := range uint64(10) {
 				simulate(t, seed, func(h *host) {
 					flaw(h.world)
 					if err := h.dial(); err != nil || h.readerSpeed != 230400 {

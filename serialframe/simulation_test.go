@@ -2,7 +2,6 @@ package serialframe
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -35,7 +34,7 @@ type world struct {
 	heard, last []byte
 	heardAt     time.Time
 	busy        bool
-	runs        map[uint32]int // by the number at the start of an XfrBlock
+	runs        map[byte]int // of XfrBlocks, by bSeq
 }
 
 // way is one direction of the line. It keeps order. The numbers are shares of bursts.
@@ -55,7 +54,7 @@ type timer struct {
 
 func newWorld(seed uint64) *world {
 	return &world{
-		random: rand.New(rand.NewPCG(seed, 0)), began: time.Now(), runs: map[uint32]int{},
+		random: rand.New(rand.NewPCG(seed, 0)), began: time.Now(), runs: map[byte]int{},
 		hostSpeed: bootSpeed, readerSpeed: bootSpeed, topSpeed: 230400, cardTime: 5 * time.Millisecond,
 	}
 }
@@ -242,8 +241,8 @@ func (w *world) run(command fwmsg.Message) {
 	case command.Type() == fwmsg.Escape && len(data) == 2:
 		data, speed = []byte{modeSet, data[1]}, speeds[data[1]&speedMask]
 	case len(data) >= 4:
-		w.runs[binary.BigEndian.Uint32(data)]++
-		w.tell("the card runs %d", binary.BigEndian.Uint32(data))
+		w.runs[command.Seq()]++
+		w.tell("the card runs bSeq %02X", command.Seq())
 		data, takes = answerTo(data), w.cardTime
 	}
 	w.busy = true

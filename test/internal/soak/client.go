@@ -31,10 +31,14 @@ type client struct {
 func (c *client) progress()              { c.answerAt.Store(new(time.Now())) }
 func (c *client) silence() time.Duration { return time.Since(*c.answerAt.Load()) }
 
+func (c *client) contactless() bool {
+	return c.reader.firmware.Profile().Interfaces[0].Slots[c.slot].Role == readers.Contactless
+}
+
 // swap puts a new card into the slot.
 func (c *client) swap() {
 	card := isocard.New(nil)
-	if c.reader.firmware.Profile().Interfaces[0].Slots[c.slot].Role == readers.Contactless {
+	if c.contactless() {
 		card = isocard.NewContactless([]byte{1, 2, 3, 4})
 	}
 	card.OnRun = func(command []byte) {
@@ -73,6 +77,11 @@ func (c *client) debit() bool {
 	if err != nil {
 		c.run.failed.Add(1)
 		c.disconnect()
+		return false
+	}
+	// A reply that the firmware cut to one byte is like a DESFire card's, which the driver completes.
+	if c.contactless() && len(reply) == 3 && bytes.HasSuffix(reply, []byte{0x90, 0}) {
+		c.run.failed.Add(1)
 		return false
 	}
 	if len(reply) < 4 || !bytes.Equal(reply[4:], append(data, 0x90, 0)) || c.lastRun.Load() != c.number {
