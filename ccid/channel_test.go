@@ -1,8 +1,9 @@
 package ccid
 
+import "goifd/internal/wire/presence"
+
 // swap acts as if another card had taken the place of the slot's.
 func (ch *channel) swap() {
-	ch.reader.mu.Lock()
-	defer ch.reader.mu.Unlock()
-	ch.noteSwap()
+	ch.talk.Note(presence.StatusAbsent)
+	ch.talk.Note(presence.StatusInactive)
 }

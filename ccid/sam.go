@@ -3,35 +3,23 @@ package ccid
 import (
 	"errors"
 
+	"goifd/internal/wire/conversation"
+	"goifd/internal/wire/presence"
 	"goifd/readers"
 )
 
 // probeSAM finds out whether the SAM slot holds a card, by powering it on.
 func (s *Slot) probeSAM() {
-	r := s.reader
-	r.mu.Lock()
-	skip := s.missing || !s.reported || s.sam != samUnprobed
-	r.mu.Unlock()
-	if skip {
-		return
-	}
 	if _, err := s.powerOn(); err != nil {
-		r.log.Infof("slot %d: no SAM answers: %v", s.index, err)
-		s.markEmpty()
+		s.reader.log.Infof("slot %d: no SAM answers: %v", s.index, err)
+		s.talk.Note(presence.SAMEmpty)
 	}
-}
-
-func (ch *channel) markEmpty() {
-	ch.reader.mu.Lock()
-	defer ch.reader.mu.Unlock()
-	ch.sam = samEmpty
-	ch.noteRemoval()
 }
 
 // noteMuteSAM takes a failed power-on as a sign that a SAM slot is empty.
 func (ch *channel) noteMuteSAM(err error) error {
-	if ch.traits.Role == readers.SAM && errors.Is(err, errMute) {
-		ch.markEmpty()
+	if ch.traits.Role == readers.SAM && errors.Is(err, conversation.ErrMute) {
+		ch.talk.Note(presence.SAMEmpty)
 		return errors.Join(ErrNoCard, err)
 	}
 	return err
@@ -40,21 +28,13 @@ func (ch *channel) noteMuteSAM(err error) error {
 // ProbeSAM looks again into a SAM slot that shows empty. A SAM that shows is left alone.
 func (s *Slot) ProbeSAM() error {
 	return s.with(func() error {
-		s.reader.mu.Lock()
-		if !s.present {
-			s.sam = samUnprobed
-		}
-		s.reader.mu.Unlock()
-		if err := s.askStatus(); err != nil {
-			return err
-		}
-		s.probeSAM()
-		return s.reader.Err()
+		s.talk.Note(presence.SAMLookAgain)
+		return s.talk.Refresh()
 	})
 }
 
 // ReleaseSAM powers a SAM down and shows its slot empty, so that it can be taken out.
 func (s *Slot) ReleaseSAM() error {
-	defer s.markEmpty()
+	defer s.talk.Note(presence.SAMEmpty)
 	return s.PowerOff()
 }

@@ -96,8 +96,8 @@ func (s *Slot) CarriesExtendedAPDUs() bool {
 	if s.takesAPDUs() {
 		return s.level == readers.LevelExtendedAPDU
 	}
-	s.busy <- struct{}{}
-	defer func() { <-s.busy }()
+	s.hold()
+	defer s.release()
 	if s.session.negotiated && s.checkActive() == nil {
 		return s.session.protocol == iso7816.T1
 	}

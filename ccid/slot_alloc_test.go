@@ -27,7 +27,7 @@ func (r *steadyReader) Send(m []byte) error {
 		data = r.ring[r.next%len(r.ring)]
 		r.next++
 	}
-	r.message = append(r.message[:0], byte(messageType(m[0]).answeredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], 0, 0, 0)
+	r.message = append(r.message[:0], byte(messageType(m[0]).AnsweredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], 0, 0, 0)
 	r.message = append(r.message, data...)
 	return nil
 }

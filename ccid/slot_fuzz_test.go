@@ -24,7 +24,7 @@ func (r *wildReader) Send(m []byte) error {
 		head = []byte{0, 0x42, byte(iccMute), 0}
 	}
 	data := r.input.Next(int(head[0]))
-	r.message = append([]byte{byte(messageType(m[0]).answeredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], head[1] & 0x43, head[2], head[3]}, data...)
+	r.message = append([]byte{byte(messageType(m[0]).AnsweredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], head[1] & 0x43, head[2], head[3]}, data...)
 	return nil
 }
 

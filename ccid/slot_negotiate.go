@@ -65,10 +65,8 @@ func (s *Slot) readerNegotiates() bool {
 }
 
 func (s *Slot) checkActive() error {
-	s.reader.mu.Lock()
-	defer s.reader.mu.Unlock()
 	switch {
-	case s.sessionOver:
+	case s.cardLeft():
 		return ErrNoCard
 	case !s.session.active:
 		return errNotPowered

@@ -90,19 +90,19 @@ func (s scriptTransport) Send(m []byte) error {
 	}
 	if answer != "lost" {
 		b := testutil.Hex(answer)
-		header := binary.LittleEndian.AppendUint32([]byte{byte(kind.answeredBy())}, uint32(len(b)-3))
+		header := binary.LittleEndian.AppendUint32([]byte{byte(kind.AnsweredBy())}, uint32(len(b)-3))
 		s.replies = append(s.replies, append(append(header, m[5], m[6]), b...))
 	}
 	return nil
 }
 
-func (s scriptTransport) Receive(time.Time) ([]byte, error) {
+func (s scriptTransport) Receive(deadline time.Time) ([]byte, error) {
 	if len(s.replies) == 0 {
 		return nil, ErrReplyLost
 	}
 	m := s.replies[0]
 	if s.replies = s.replies[1:]; m[0] == byte(dataBlock) {
-		s.silence = s.call.timeout
+		s.silence = time.Until(deadline).Round(100 * time.Millisecond)
 	}
 	return m, nil
 }
@@ -176,7 +176,5 @@ func (s *scriptedSlot) apduFails(command string, want error, lines ...string) {
 }
 
 func (s *scriptedSlot) swapCard() {
-	s.reader.mu.Lock()
-	defer s.reader.mu.Unlock()
-	s.noteSwap()
+	s.swap()
 }

@@ -1,4 +1,6 @@
-// Package ccid speaks CCID 1.1 to one reader, over any transport that carries whole messages.
+// Package ccid drives the cards in one CCID 1.1 reader, over any transport that carries whole
+// messages. A Slot powers its card, agrees on a protocol and carries APDUs at the reader's exchange
+// level. Turns, replies and waits are the job of internal/wire/conversation.
 package ccid
 
 import (
@@ -6,6 +8,7 @@ import (
 	"time"
 
 	"goifd/internal/linux/fdwait"
+	"goifd/internal/wire/conversation"
 	"goifd/readers"
 )
 
@@ -31,7 +34,7 @@ type Transport interface {
 var (
 	ErrTimeout   = fdwait.ErrTimeout
 	ErrWoken     = fdwait.ErrWoken
-	ErrReplyLost = errors.New("the reply was lost and the command may have run") // the link still works
+	ErrReplyLost = conversation.ErrReplyLost // the link still works
 	ErrUnplugged = errors.New("the reader is unplugged")
 )
 

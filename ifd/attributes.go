@@ -58,7 +58,7 @@ func (s *slot) attribute(tag codes.Attribute) ([]byte, error) {
 	case tagATR, codes.ATRString:
 		return live.atr, nil
 	case codes.ICCPresence:
-		return flag(s.events.peek(), 2), nil
+		return flag(s.visible(), 2), nil
 	case codes.ICCInterfaceStatus:
 		return flag(live.card != nil, 1), nil
 	case codes.CurrentProtocol:

@@ -12,6 +12,7 @@ import (
 	"goifd/ccid"
 	"goifd/internal/base/logging"
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/presence"
 	"goifd/serialframe"
 )
 
@@ -97,21 +98,23 @@ func (d *device) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	reader, err := ccid.Open(ctx, link, ccid.Options{Settings: d.settings, Log: d.log, Changed: d.changed})
+	options := ccid.Options{Settings: d.settings, Log: d.log}
+	for i := range d.all {
+		options.Presence = append(options.Presence, d.all[i].presence)
+	}
+	reader, err := ccid.Open(ctx, link, options)
 	if err != nil {
 		return err
 	}
 	d.unplugged.Store(false)
 	d.connection.Store(&connection{reader, d.settings})
-	for i := range d.all {
-		d.all[i].events.setConnected(true)
-	}
+	d.noteAll(presence.LinkUp)
 	return nil
 }
 
-func (d *device) changed(slot int, change ccid.Change) {
-	if slot < maxSlots {
-		d.all[slot].events.note(change)
+func (d *device) noteAll(e presence.Event) {
+	for i := range d.all {
+		d.all[i].note(e)
 	}
 }
 
@@ -143,10 +146,8 @@ func (d *device) watch(ctx context.Context) error {
 	defer func() {
 		d.unplugged.Store(errors.Is(c.Err(), ccid.ErrUnplugged))
 		d.connection.Store(nil)
-		for i := range d.all {
-			d.all[i].events.setConnected(false)
-		}
 		c.Close()
+		d.noteAll(presence.LinkDown)
 	}()
 	return c.Watch(ctx)
 }
@@ -179,13 +180,19 @@ func (d *device) report(err error) {
 	first := len(d.outage) == 0
 	d.outage[cause] = true
 	switch {
-	case d.source.hotplugged && errors.Is(err, ccid.ErrUnplugged):
+	case routine(err), d.source.hotplugged && errors.Is(err, ccid.ErrUnplugged):
 		d.log.Infof("%v", err)
 	case first || d.source.background || errors.Is(err, serialframe.ErrUnusable):
 		d.log.Errorf("%v; its slots show empty until it is back", err)
 	default:
 		d.log.Infof("%v", err)
 	}
+}
+
+// routine reports whether a transport calls an error no fault, such as a reader's falling asleep.
+func routine(err error) bool {
+	var r interface{ Routine() bool }
+	return errors.As(err, &r) && r.Routine()
 }
 
 // guarded turns a panic, which would kill pcscd, into an error.

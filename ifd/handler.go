@@ -10,6 +10,7 @@ import (
 	"goifd/internal/base/logging"
 	"goifd/internal/linux/usbfs"
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/presence"
 	"goifd/usb"
 )
 
@@ -87,7 +88,7 @@ func (h *Handler) open(lun Lun, name string) (err error) {
 		return fmt.Errorf("the reader has no slot %d", lun.slot())
 	}
 	s := d.slots[lun.slot()]
-	s.events.open()
+	s.note(presence.Opened)
 	d.open++
 	h.devices[lun.reader()] = d
 	h.mu.Lock()

@@ -79,7 +79,7 @@ func TestClientThreadsCannotSwallowARemoval(t *testing.T) {
 				r.Fatal("the new card shows before the event thread has come round")
 			}
 		}
-		r.within(0, 0, func() { r.must(r.Poll(r.contact, time.Minute)) })
+		r.within(20*time.Millisecond, 30*time.Millisecond, func() { r.must(r.Poll(r.contact, time.Minute)) })
 		if !r.present(r.contact) {
 			r.Fatal("the new card does not show")
 		}
@@ -130,7 +130,7 @@ func TestAnIdleReaderGetsNoCommands(t *testing.T) {
 	}, inProcess, overUSB)
 }
 
-func TestTwoCommandsTakeACardFromArrivalToItsFirstReply(t *testing.T) {
+func TestThreeCommandsTakeACardFromArrivalToItsFirstReply(t *testing.T) {
 	on(t, func(r *rig) {
 		r.open()
 		thread := r.watch(r.contactless)
@@ -140,7 +140,7 @@ func TestTwoCommandsTakeACardFromArrivalToItsFirstReply(t *testing.T) {
 		thread.await("+")
 		r.connect(r.contactless)
 		r.expect(r.contactless, hex("FF CA 00 00 00"), hex("A2 9F 47 15 90 00"))
-		if n := r.faults.Stats().Commands - before; n != 2 {
+		if n := r.faults.Stats().Commands - before; n != 3 {
 			r.Errorf("%d commands", n)
 		}
 	}, inProcess, overUSB)

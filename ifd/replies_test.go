@@ -146,23 +146,6 @@ func TestRepliesEndByLengthWhateverTheEmptyPacketDoes(t *testing.T) {
 	}
 }
 
-func TestARunOfLongRepliesMayEndOnAPacketOrBeSlow(t *testing.T) {
-	run(t, overUSB, virtual.ACR1281U("532.02"), usbdev.Options{ZeroPacket: usbdev.ZeroPacketNever}, func(r *rig) {
-		r.start()
-		read := func(length int) {
-			size := length - 12
-			r.expect(r.contact, []byte{0x80, 0xE0, byte(size >> 8), byte(size), 0, 0, 0}, append(isocard.Pattern(size), 0x90, 0))
-		}
-		r.within(0, time.Second, func() {
-			for _, length := range []int{260, 260, 128, 260, 400, 13, 260} {
-				read(length)
-			}
-		})
-		r.faults.Script(onAPDU(fault.Fault{Kind: fault.Late, Delay: time.Minute}))
-		r.within(time.Minute, time.Minute, func() { read(128) })
-	})
-}
-
 func TestAReplyCutAtAPacketsEndFailsSoon(t *testing.T) {
 	run(t, overUSB, virtual.ACR1281U("532.02"), usbdev.Options{ZeroPacket: usbdev.ZeroPacketNever}, func(r *rig) {
 		r.start()

@@ -9,17 +9,19 @@ import (
 
 	"goifd/cards"
 	"goifd/ccid"
+	"goifd/internal/base/buffer"
 	"goifd/internal/base/logging"
+	"goifd/internal/wire/presence"
 )
 
 var errUnpowered = errors.New("the card is not powered on")
 
 // slot is one Lun: a slot of a device, and the session with its card.
 type slot struct {
-	device *device
-	index  int
-	log    logging.Logger
-	events events
+	device   *device
+	index    int
+	log      logging.Logger
+	presence *presence.Slot
 
 	mu        sync.Mutex // held through each operation on the card
 	session   session
@@ -42,12 +44,12 @@ type session struct {
 func (s *slot) init(d *device, index int) {
 	s.device, s.index = d, index
 	s.log = d.log.Named(fmt.Sprint("slot ", index))
-	s.events.wake = make(chan struct{}, 1)
+	s.presence = presence.NewSlot()
 }
 
 // close powers the card down, but does not wait long behind a command for that.
 func (s *slot) close() {
-	s.events.update(func() { s.events.closed = true })
+	s.note(presence.Closed)
 	done := make(chan struct{})
 	s.device.running.Go(func() {
 		defer close(done)
@@ -76,9 +78,9 @@ func (s *slot) connected() (*connection, *ccid.Slot, error) {
 // reader would run all the same. The caller holds mu.
 func (s *slot) liveSession() (*session, error) {
 	switch {
-	case s.session.card != nil && s.session.generation == s.events.generation():
+	case s.session.card != nil && s.session.generation == s.presence.State().Removals():
 		return &s.session, nil
-	case s.session.card == nil && s.events.peek():
+	case s.session.card == nil && s.visible():
 		return nil, errUnpowered
 	}
 	return nil, ccid.ErrNoCard
@@ -129,7 +131,11 @@ func (s *slot) powerUp() error {
 	if err != nil {
 		return err
 	}
-	generation := s.events.generation()
+	state := s.presence.State()
+	if state.RemovalUnseen() {
+		return ccid.ErrNoCard // the handle that asks was for the card that left
+	}
+	generation := state.Removals()
 	atr, err := card.PowerOn()
 	if err != nil {
 		return err
@@ -165,7 +171,7 @@ func (h *Handler) PowerDown(lun Lun) error {
 func (s *slot) powerDown() error {
 	s.endSession()
 	_, card, err := s.connected()
-	if err != nil || !s.events.peek() {
+	if err != nil || !s.visible() {
 		return nil
 	}
 	return card.PowerOff()
@@ -202,7 +208,7 @@ func (h *Handler) Transmit(lun Lun, protocol ccid.Protocol, command, response []
 		if s.device.vanished() {
 			return 0, ccid.ErrUnplugged
 		}
-		s.events.showRemoval()
+		s.note(presence.ToldEmpty)
 	}
 	return 0, s.report(err)
 }
@@ -249,10 +255,4 @@ func checkRoomForStatus(response []byte) error {
 	return nil
 }
 
-// deliver copies all of data or none of it.
-func deliver(to, data []byte) (int, error) {
-	if len(data) > len(to) {
-		return 0, fmt.Errorf("the answer has %d bytes and the buffer holds %d: %w", len(data), len(to), io.ErrShortBuffer)
-	}
-	return copy(to, data), nil
-}
+func deliver(to, data []byte) (int, error) { return buffer.Deliver(to, data) }

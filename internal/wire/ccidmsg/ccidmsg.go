@@ -67,6 +67,9 @@ func (t Type) String() string {
 	return fmt.Sprintf("message %02Xh", byte(t))
 }
 
+// IsReply reports whether t is one of the five bulk RDR_to_PC types.
+func (t Type) IsReply() bool { return t >= DataBlock && t <= DataBlock+4 }
+
 // AnsweredBy returns the type of a command's reply.
 func (t Type) AnsweredBy() Type {
 	switch t {
