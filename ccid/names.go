@@ -91,3 +91,5 @@ func (ch *channel) release()              { ch.talk.End() }
 func (ch *channel) pause(d time.Duration) { ch.talk.Pause(d) }
 
 func deliver(to, data []byte) (int, error) { return buffer.Deliver(to, data) }
+
+func answered(err error) bool { return conversation.Answered(err) }

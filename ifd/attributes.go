@@ -22,6 +22,7 @@ const (
 func (h *Handler) Attribute(lun Lun, tag uint32, out []byte) (int, error) {
 	switch codes.Attribute(tag) {
 	case tagSimultaneousAccess:
+		h.startup.release()
 		return deliver(out, []byte{255})
 	case tagThreadSafe, tagSlotThreadSafe:
 		return deliver(out, []byte{1})

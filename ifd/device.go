@@ -41,6 +41,7 @@ type device struct {
 	connection atomic.Pointer[connection] // nil while the reader is out of reach
 	unplugged  atomic.Bool
 
+	first   attempt
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
@@ -67,25 +68,51 @@ func (h *Handler) openDevice(name string) (*device, error) {
 	for i := range d.all {
 		d.all[i].init(d, i)
 	}
-	count := len(src.model.Roles)
-	if !src.background {
-		err := d.connect(context.Background())
-		switch {
-		case err == nil:
-			count = min(len(d.connection.Load().Slots()), maxSlots)
-		case src.hotplugged, errors.Is(err, serialframe.ErrUnusable):
-			return nil, err
-		default:
-			d.report(err)
+	d.first = attempt{began: time.Now(), reached: make(chan struct{}), done: make(chan struct{})}
+	silence := time.Hour // a USB reader's dial bounds itself, and its slots are unknown before
+	if !src.hotplugged {
+		silence, d.first.until = h.startup.allow(src)
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	d.stop = stop
+	listed := make(chan struct{})
+	d.running.Go(func() {
+		d.first.err = d.guarded(func() error { return d.connect(ctx) })
+		close(d.first.done)
+		<-listed
+		if d.first.err != nil && ctx.Err() == nil {
+			d.report(d.first.err)
 		}
+		d.run(ctx)
+	})
+	d.first.wait(silence)
+	err = d.list()
+	if close(listed); err != nil {
+		d.close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// list gives the device its slots, as far as the first attempt to connect has shown them.
+func (d *device) list() error {
+	count, ended := len(d.source.model.Roles), d.first.ended()
+	if ended && d.first.err != nil {
+		if d.source.hotplugged || errors.Is(d.first.err, serialframe.ErrUnusable) {
+			d.stop()
+			return d.first.err
+		}
+		d.report(d.first.err)
+	} else if closed(d.first.reached) {
+		count = min(d.first.slots, maxSlots)
 	}
 	for i := range count {
 		d.slots = append(d.slots, &d.all[i])
 	}
-	var ctx context.Context
-	ctx, d.stop = context.WithCancel(context.Background())
-	d.running.Go(func() { d.run(ctx) })
-	return d, nil
+	if !ended {
+		d.handler.startup.add(d)
+	}
+	return nil
 }
 
 func (d *device) close() {
@@ -97,6 +124,10 @@ func (d *device) connect(ctx context.Context) error {
 	link, err := d.source.dial(ctx, d.settings, d.log)
 	if err != nil {
 		return err
+	}
+	if !d.first.ended() {
+		d.first.slots = int(link.Descriptor.MaxSlotIndex) + 1
+		close(d.first.reached)
 	}
 	options := ccid.Options{Settings: d.settings, Log: d.log}
 	for i := range d.all {
@@ -129,6 +160,9 @@ func (d *device) run(ctx context.Context) {
 				backoff = 0
 			}
 			d.report(err)
+		}
+		if ctx.Err() != nil {
+			return // rather than dial once more, which the select may choose
 		}
 		select {
 		case <-ctx.Done():

@@ -18,6 +18,7 @@ func (h *Handler) Present(lun Lun) (bool, error) {
 	if err != nil {
 		return false, err
 	}
+	h.startup.asked(s)
 	if _, card, err := s.connected(); err == nil {
 		card.Present() // what it finds goes into s.presence
 	}

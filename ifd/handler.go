@@ -30,6 +30,8 @@ type Handler struct {
 	resolve      func(name string) (*source, error)
 	loadSettings func(names []string) (config.Settings, error)
 
+	startup startup
+
 	openMu  sync.Mutex // orders opening and closing, which take long, without delaying other calls
 	devices map[uint16]*device
 
@@ -43,6 +45,7 @@ func New(log logging.Logger) *Handler {
 		log:          log,
 		resolve:      func(name string) (*source, error) { return resolve(name, usbfs.Kernel) },
 		loadSettings: loadSettings,
+		startup:      startup{firstShare: firstShare},
 		devices:      map[uint16]*device{},
 		slots:        map[Lun]*slot{},
 	}
@@ -66,6 +69,11 @@ func (h *Handler) Open(lun Lun, name string) error {
 	} else if err != nil {
 		h.log.Errorf("%s: %v", name, err)
 	}
+	var opened *slot
+	if err == nil {
+		opened, _ = h.slot(lun) // nil if it has been closed again
+	}
+	h.startup.opened(opened)
 	return err
 }
 

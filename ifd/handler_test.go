@@ -252,7 +252,7 @@ func TestAttributes(t *testing.T) {
 			tagSlotsNumber: {3}, tagSimultaneousAccess: {255}, tagThreadSafe: {1}, tagSlotThreadSafe: {1},
 			codes.ATRString: r.card.ATR, tagATR: r.card.ATR, codes.ICCPresence: {2}, codes.ICCInterfaceStatus: {1},
 			codes.CurrentProtocol: dword(2), codes.VendorName: []byte("ACS\x00"), codes.VendorIFDVersion: dword(0x05040000),
-			codes.ChannelID: dword(0x00200108), codes.MaxInput: dword(512), codes.DefaultClock: dword(4800),
+			codes.ChannelID: dword(0x00200108), codes.MaxInput: dword(261), codes.DefaultClock: dword(4800),
 			codes.Driver: []byte("goifd"), codes.Model: []byte("acr1281u-c1"), codes.SlotRole: []byte("contact"),
 		} {
 			if got := r.attribute(0, uint32(tag)); !bytes.Equal(got, want) {

@@ -89,6 +89,7 @@ func newRig(t *testing.T, tr transport, profile virtual.Profile, options usbdev.
 		contact: 0, contactless: 1, sam: 2, threads: map[Lun]*eventThread{},
 	}
 	r.Handler = New(r.logged.Logger())
+	r.startup.firstShare = time.Minute // Open waits for the reader, however busy the machine
 	r.loadSettings = func([]string) (config.Settings, error) { return r.settings, nil }
 	switch tr {
 	case inProcess:

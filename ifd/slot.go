@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"goifd/cards"
@@ -22,6 +23,9 @@ type slot struct {
 	index    int
 	log      logging.Logger
 	presence *presence.Slot
+
+	asked       atomic.Int32 // for presence, counted up to 2
+	missedStart atomic.Bool  // its event thread first asked while the reader was still connecting
 
 	mu        sync.Mutex // held through each operation on the card
 	session   session

@@ -16,19 +16,23 @@ var (
 				Apply:  func(t *Traits) { t.DescriptorOptional, t.AskFirmware = true, true },
 			},
 			{
-				Reason: "the contact slot chains extended APDUs only from firmware 526",
-				When:   func(p Position) bool { return p.Slot == 0 && p.Firmware < 526 },
-				Apply:  func(t *Traits) { t.Level, t.MaxMessage = LevelShortAPDU, 271 },
+				Reason: "it declares messages of 522 bytes, and its maker's driver sends none over 271",
+				Apply:  func(t *Traits) { t.MaxMessage = 271 },
 			},
 			{
-				Reason: "the contactless slot negotiates by itself, and chains in pieces of 261 bytes",
+				Reason: "the contact slot chains extended APDUs only from firmware 526",
+				When:   func(p Position) bool { return p.Slot == 0 && p.Firmware < 526 },
+				Apply:  func(t *Traits) { t.Level = LevelShortAPDU },
+			},
+			{
+				Reason: "the contactless slot negotiates by itself, and chains",
 				When:   onSlot(1),
-				Apply:  func(t *Traits) { t.Features, t.MaxMessage = 0x0004047A, 271 },
+				Apply:  func(t *Traits) { t.Features = 0x0004047A },
 			},
 			{
 				Reason: "the SAM slot takes short APDUs only",
 				When:   onSlot(2),
-				Apply:  func(t *Traits) { t.Level, t.MaxMessage = LevelShortAPDU, 271 },
+				Apply:  func(t *Traits) { t.Level = LevelShortAPDU },
 			},
 			{
 				Reason: "the SAM slot negotiates by itself, and an NXP SAM AV3 goes mute if its rate is lowered",

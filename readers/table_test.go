@@ -36,3 +36,11 @@ func TestOtherReadersAreLeftToLibccid(t *testing.T) {
 		}
 	}
 }
+
+func TestTheACR1281UGetsNoMessageOver271Bytes(t *testing.T) {
+	for slot := range 3 {
+		if got := ACR1281U.Traits(Position{Slot: slot, Firmware: 532}).MaxMessage; got != 271 {
+			t.Errorf("slot %d: %d", slot, got)
+		}
+	}
+}

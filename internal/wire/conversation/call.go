@@ -79,7 +79,7 @@ func (s *Slot) exchange(cmd Command) (Reply, error) {
 	if cmd.Type == ccidmsg.IccPowerOn {
 		s.step(presence.PowerLost)
 	}
-	if s.call.sent && !answered(err) {
+	if s.call.sent && !Answered(err) {
 		s.giveUp()
 	}
 	if since, _ := s.State().Warning(); !since.IsZero() && needsCard(cmd.Type) {

@@ -60,8 +60,8 @@ func stuck(err error) bool {
 	return code == ccidmsg.CmdSlotBusy || code == ccidmsg.CmdAborted
 }
 
-// answered reports whether a command drew a proper reply from a slot that is free, even a refusal.
-func answered(err error) bool {
+// Answered reports whether a command drew a proper reply from a slot that is free, even a refusal.
+func Answered(err error) bool {
 	_, refused := FailureCode(err)
 	return err == nil || refused && !stuck(err)
 }

@@ -44,7 +44,7 @@ func (r *Reader) Greet() error {
 		extensions := r.extensions
 		wait := max(remedies[step].until-time.Since(began), 200*time.Millisecond)
 		_, err := s.roundTrip(Command{Type: ccidmsg.GetSlotStatus, Timeout: wait}, true)
-		if answered(err) {
+		if Answered(err) {
 			r.seq += 97 // replies queued before we came would have to match twice, across this gap
 			return nil
 		}

@@ -167,7 +167,7 @@ func (s *Slot) refresh() {
 	}
 	for try := 1; ; try++ {
 		_, err := s.exchange(Command{Type: ccidmsg.GetSlotStatus, Timeout: StatusTimeout})
-		if answered(err) {
+		if Answered(err) {
 			break
 		}
 		if try == tries || r.err != nil {

@@ -31,7 +31,7 @@ func (s *State) stepPcscd(e Event, now time.Time) {
 		p.closed = true
 	case Answered:
 		if !p.polls {
-			p.shown = s.Visible(now)
+			p.shown = p.shown && s.Visible(now) // any of these answers may be the event thread's last
 			p.see(s.removals, now)
 		}
 	case ToldEmpty:

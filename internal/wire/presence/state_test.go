@@ -24,7 +24,7 @@ var words = map[string][]Event{
 	"asks": {StatusSent}, "=active": {StatusActive}, "missing": {StatusSent, NoSuchSlot},
 	"on": {PowerOnSent, PoweredOn}, "on(": {PowerOnSent}, ")": {PoweredOn}, "tag": {PowerOnSent, PoweredOnContactless},
 	"off": {PowerLost}, "mute": {PowerOnSent, PowerLost, SAMEmpty}, "42": {RefusedAbsent}, "look": {SAMLookAgain},
-	"down": {LinkDown}, "present?": {Answered}, "616": {ToldEmpty}, "poll(": {PollBegan}, ")poll": {PollEnded}, "stop": {PollStopped},
+	"down": {LinkDown}, "open": {Opened}, "present?": {Answered}, "616": {ToldEmpty}, "poll(": {PollBegan}, ")poll": {PollEnded}, "stop": {PollStopped},
 }
 
 func TestScripts(t *testing.T) {
@@ -80,7 +80,8 @@ func TestScripts(t *testing.T) {
 		{"a SAM that loses power", sam, "inactive on active inactive", "x probe news"},
 		{"a SAM whose switch opens", sam, "inactive on out absent", "x news"},
 
-		{"a poll has no news of a shown card", contact, "inactive present? poll(", "card visible"},
+		{"a poll has no news of a shown card", contact, "inactive open present? poll(", "card visible"},
+		{"a client sees the card before the event thread", contact, "absent open present? inactive present? poll(", "card visible news"},
 		{"a stop is remembered", contact, "absent stop poll(", "news"},
 		{"once", contact, "absent stop poll( )poll poll(", ""},
 		{"clients cannot swallow a removal", contact, "inactive on poll( inactive )poll present? present? 1s", "x card"},

@@ -1,0 +1,158 @@
+package ifd
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// silenceLimit is how long pcscd's start waits for all silent readers together.
+	silenceLimit = 1500 * time.Millisecond
+	// lateShare is left for a reader that is opened when others have used that up.
+	lateShare = 300 * time.Millisecond
+	// firstShare is how long Open waits for the first reader to answer. It halves with each silent one.
+	firstShare = 200 * time.Millisecond
+	// A Bluetooth reader shows no sign of life until it is connected, and may first have to drop an
+	// earlier pcscd's link. The first gets firstRadioLimit, and each further one half.
+	firstRadioLimit = 4 * time.Second
+	// greetingLimit is for a reader that has been reached. Only one that is busy takes longer.
+	greetingLimit = 12 * time.Second
+	// startsApart is the quiet after which an Open belongs to a new start.
+	startsApart = 30 * time.Second
+)
+
+// startup makes pcscd's start wait for readers that connect in the background, so that the program
+// that started pcscd finds their cards, and for all of them at once, so that silent ones cost little.
+//
+// pcscd opens readers one by one, and serves clients once each slot's event thread has asked for
+// presence. It never says which reader is the last. So the event thread of the newest reader's last
+// slot is held in that first call until all readers are ready, or until pcscd begins to add another,
+// which it does by asking for TAG_IFD_SIMULTANEOUS_ACCESS. A reader with one slot cannot be held so,
+// as pcscd needs that slot's lock to go on; its Open waits instead.
+type startup struct {
+	firstShare time.Duration
+	held       atomic.Pointer[slot]
+
+	mu         sync.Mutex
+	lastOpen   time.Time
+	until      time.Time
+	share      time.Duration
+	radioLimit time.Duration
+	pending    []*device
+}
+
+// allow returns how long Open, and until when pcscd's start, may wait for a sign of life.
+func (u *startup) allow(src *source) (inOpen time.Duration, until time.Time) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	now := time.Now()
+	if now.Sub(u.lastOpen) > startsApart {
+		u.until, u.share, u.radioLimit = now.Add(silenceLimit), u.firstShare, firstRadioLimit
+	}
+	u.lastOpen = now
+	if src.background {
+		inOpen, u.radioLimit = u.radioLimit, firstRadioLimit/2
+		return inOpen, now.Add(inOpen)
+	}
+	return u.share, now.Add(max(u.until.Sub(now), lateShare))
+}
+
+// add takes a reader that Open has stopped waiting for.
+func (u *startup) add(d *device) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.pending = append(u.pending, d)
+	u.share /= 2
+}
+
+// opened follows every Open. s is nil if that failed.
+func (u *startup) opened(s *slot) {
+	switch {
+	case s == nil || len(s.device.slots) == 1:
+		u.wait(nil)
+	case s.index == len(s.device.slots)-1:
+		u.held.Store(s)
+	}
+}
+
+// asked comes before every answer about presence. The first call is from the thread that adds the
+// reader, and the second from the slot's event thread.
+func (u *startup) asked(s *slot) {
+	if s.asked.Load() > 1 || s.asked.Add(1) == 1 {
+		return
+	}
+	if u.held.Load() == s {
+		u.wait(s)
+	}
+	s.missedStart.Store(!s.device.first.ended())
+}
+
+// release lets the held event thread go.
+func (u *startup) release() { u.held.Store(nil) }
+
+func (u *startup) wait(held *slot) {
+	for !u.ready() && (held == nil || u.held.Load() == held) {
+		time.Sleep(2 * time.Millisecond)
+	}
+}
+
+func (u *startup) ready() bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.pending = slices.DeleteFunc(u.pending, (*device).ready)
+	return len(u.pending) == 0
+}
+
+// ready reports whether pcscd's start has no more reason to wait for the reader.
+func (d *device) ready() bool {
+	if time.Now().After(d.first.limit()) {
+		return true
+	}
+	return d.first.ended() && !slices.ContainsFunc(d.slots, func(s *slot) bool {
+		return s.missedStart.Load() && !s.presence.CaughtUp()
+	})
+}
+
+// attempt is a device's first try to connect.
+type attempt struct {
+	began, until time.Time // until bounds the wait for a sign of life
+
+	reached chan struct{} // closed once the transport is open
+	slots   int           // as its descriptor declares
+	done    chan struct{}
+	err     error
+}
+
+func closed(c chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
+func (a *attempt) ended() bool { return closed(a.done) }
+
+func (a *attempt) limit() time.Time {
+	if closed(a.reached) {
+		return a.began.Add(greetingLimit)
+	}
+	return a.until
+}
+
+// wait returns when the attempt has ended, or the reader has stayed silent for so long, or it has
+// been reached and is still busy at the limit.
+func (a *attempt) wait(silence time.Duration) {
+	select {
+	case <-a.done:
+	case <-time.After(silence):
+	case <-a.reached:
+		select {
+		case <-a.done:
+		case <-time.After(time.Until(a.limit())):
+		}
+	}
+}
