@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"goifd/internal/base/buffer"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -34,7 +36,7 @@ type Slot struct {
 	levelReason string
 	keypad      keypad
 
-	// Guarded by channel.busy.
+	// Guarded by the conversation's hold on the slot.
 	learned cardLessons
 	session session
 	line    cardLine
@@ -96,8 +98,8 @@ func (s *Slot) CarriesExtendedAPDUs() bool {
 	if s.takesAPDUs() {
 		return s.level == readers.LevelExtendedAPDU
 	}
-	s.hold()
-	defer s.release()
+	s.talk.Hold()
+	defer s.talk.End()
 	if s.session.negotiated && s.checkActive() == nil {
 		return s.session.protocol == iso7816.T1
 	}
@@ -116,7 +118,7 @@ func (s *Slot) Transmit(p Protocol, apdu, response []byte) (int, error) {
 		}
 		n, err := s.transmit(apdu, response)
 		if err == nil && n == 1 && s.isWholeReply(apdu, response[0]) {
-			return deliver(response, []byte{response[0], 0x90, 0x00})
+			return buffer.Deliver(response, []byte{response[0], 0x90, 0x00})
 		}
 		return n, err
 	})
@@ -148,17 +150,17 @@ func isSW1(b byte) bool { return b&0xF0 == 0x60 || b&0xF0 == 0x90 }
 
 // run takes a turn for a command that ends in a status word.
 func (s *Slot) run(command func() (int, error)) (int, error) {
-	if err := s.begin(); err != nil {
+	if err := s.talk.Begin(); err != nil {
 		return 0, err
 	}
-	defer s.end()
+	defer s.talk.End()
 	n, err := command()
 	switch {
 	case err != nil:
 		s.slowDownAfter(err)
 		return 0, err
 	case n < 2:
-		return 0, fmt.Errorf("%w: a response of %d bytes has no status word", errBadReply, n)
+		return 0, fmt.Errorf("%w: a response of %d bytes has no status word", conversation.ErrBadReply, n)
 	}
 	return n, nil
 }

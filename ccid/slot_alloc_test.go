@@ -7,6 +7,7 @@ import (
 
 	"goifd/internal/rig/testutil"
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/ccidmsg"
 	"goifd/readers"
 )
 
@@ -20,14 +21,14 @@ type steadyReader struct {
 
 func (r *steadyReader) Send(m []byte) error {
 	var data []byte
-	switch messageType(m[0]) {
-	case iccPowerOn:
+	switch ccidmsg.Type(m[0]) {
+	case ccidmsg.IccPowerOn:
 		data = r.atr
-	case xfrBlock:
+	case ccidmsg.XfrBlock:
 		data = r.ring[r.next%len(r.ring)]
 		r.next++
 	}
-	r.message = append(r.message[:0], byte(messageType(m[0]).AnsweredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], 0, 0, 0)
+	r.message = append(r.message[:0], byte(ccidmsg.Type(m[0]).AnsweredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], 0, 0, 0)
 	r.message = append(r.message, data...)
 	return nil
 }

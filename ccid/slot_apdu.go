@@ -3,6 +3,9 @@ package ccid
 import (
 	"fmt"
 
+	"goifd/internal/base/buffer"
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/readers"
 )
 
@@ -17,8 +20,8 @@ const (
 	chainNext   chain = 0x10
 )
 
-func (s *Slot) xfr(part chain, data []byte) (reply, error) {
-	return s.exchange(command{kind: xfrBlock, params: [3]byte{0, byte(part), 0}, data: data, timeout: s.cardPatience(0)})
+func (s *Slot) xfr(part chain, data []byte) (conversation.Reply, error) {
+	return s.talk.Exchange(conversation.Command{Type: ccidmsg.XfrBlock, Params: [3]byte{0, byte(part), 0}, Data: data, Timeout: s.cardPatience(0)})
 }
 
 // transmitAPDU hands a whole command to the reader.
@@ -30,7 +33,7 @@ func (s *Slot) transmitAPDU(apdu, response []byte) (int, error) {
 	part, last := chainFirst, chainWhole
 	for ; len(apdu) > piece; apdu = apdu[piece:] {
 		answer, err := s.xfr(part, apdu[:piece])
-		if err == nil && chain(answer.param) != chainNext {
+		if err == nil && chain(answer.Param) != chainNext {
 			err = errChain(answer)
 		}
 		if err != nil {
@@ -46,33 +49,33 @@ func (s *Slot) transmitAPDU(apdu, response []byte) (int, error) {
 }
 
 // collect gathers the response that starts with answer. Readers chain at levels that should not.
-func (s *Slot) collect(answer reply, response []byte) (n int, err error) {
-	switch part := chain(answer.param); {
+func (s *Slot) collect(answer conversation.Reply, response []byte) (n int, err error) {
+	switch part := chain(answer.Param); {
 	case part == chainFirst:
 	case s.level == readers.LevelExtendedAPDU && (part == chainMiddle || part == chainLast || part == chainNext):
 		return 0, errChain(answer)
 	default:
-		return deliver(response, answer.data)
+		return buffer.Deliver(response, answer.Data)
 	}
 	for {
-		added, err := deliver(response[n:], answer.data)
+		added, err := buffer.Deliver(response[n:], answer.Data)
 		switch n += added; {
 		case err != nil:
 			return 0, err
-		case chain(answer.param) == chainLast:
+		case chain(answer.Param) == chainLast:
 			return n, nil
 		case added == 0:
-			return 0, fmt.Errorf("%w: an empty piece in a chained response", errBadReply)
+			return 0, fmt.Errorf("%w: an empty piece in a chained response", conversation.ErrBadReply)
 		}
 		if answer, err = s.xfr(chainNext, nil); err != nil {
 			return 0, err
 		}
-		if part := chain(answer.param); part != chainMiddle && part != chainLast {
+		if part := chain(answer.Param); part != chainMiddle && part != chainLast {
 			return 0, errChain(answer)
 		}
 	}
 }
 
-func errChain(answer reply) error {
-	return fmt.Errorf("%w: bChainParameter %02X is out of order", errBadReply, answer.param)
+func errChain(answer conversation.Reply) error {
+	return fmt.Errorf("%w: bChainParameter %02X is out of order", conversation.ErrBadReply, answer.Param)
 }

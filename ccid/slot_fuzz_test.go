@@ -8,6 +8,7 @@ import (
 
 	"goifd/internal/rig/testutil"
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/ccidmsg"
 	"goifd/readers"
 )
 
@@ -20,11 +21,11 @@ type wildReader struct {
 
 func (r *wildReader) Send(m []byte) error {
 	head := make([]byte, 4)
-	if messageType(m[0]) != getSlotStatus && copy(head, r.input.Next(4)) < 4 {
-		head = []byte{0, 0x42, byte(iccMute), 0}
+	if ccidmsg.Type(m[0]) != ccidmsg.GetSlotStatus && copy(head, r.input.Next(4)) < 4 {
+		head = []byte{0, 0x42, byte(ccidmsg.ICCMute), 0}
 	}
 	data := r.input.Next(int(head[0]))
-	r.message = append([]byte{byte(messageType(m[0]).AnsweredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], head[1] & 0x43, head[2], head[3]}, data...)
+	r.message = append([]byte{byte(ccidmsg.Type(m[0]).AnsweredBy()), byte(len(data)), 0, 0, 0, m[5], m[6], head[1] & 0x43, head[2], head[3]}, data...)
 	return nil
 }
 

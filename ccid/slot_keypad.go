@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"time"
 
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/readers"
 )
 
@@ -47,16 +49,16 @@ func (s *Slot) startKeypad() {
 
 func (s *Slot) greetKeypad() error {
 	if s.keypad.NeedsPrompts {
-		s.pause(time.Second) // it may still be starting
-		if _, err := s.exchange(command{kind: escape, data: loadPrompts(), timeout: statusTimeout}); err != nil {
+		s.talk.Pause(time.Second) // it may still be starting
+		if _, err := s.talk.Exchange(conversation.Command{Type: ccidmsg.Escape, Data: loadPrompts(), Timeout: conversation.StatusTimeout}); err != nil {
 			return fmt.Errorf("loading its prompts: %w", err)
 		}
 	}
 	if s.keypad.TellsAbilities {
-		answer, err := s.exchange(command{kind: escape, data: []byte{0x6A}, timeout: statusTimeout})
+		answer, err := s.talk.Exchange(conversation.Command{Type: ccidmsg.Escape, Data: []byte{0x6A}, Timeout: conversation.StatusTimeout})
 		if err == nil {
-			s.keypad.learn(answer.data)
-		} else if !answered(err) { // older firmware refuses
+			s.keypad.learn(answer.Data)
+		} else if !conversation.Answered(err) { // older firmware refuses
 			return fmt.Errorf("asking for its abilities: %w", err)
 		}
 	}
@@ -102,12 +104,12 @@ func (k *keypad) learn(abilities []byte) {
 // prepareKeypad comes before each entry.
 func (s *Slot) prepareKeypad(entry *PINEntry) error {
 	if s.keypad.InKeyboard {
-		s.pause(250 * time.Millisecond) // the Enter that started the program may still be down
+		s.talk.Pause(250 * time.Millisecond) // the Enter that started the program may still be down
 	}
 	before := s.keypad.BeforeBareVerify
 	if before == nil || entry.Modify || len(entry.APDU) > 4 || entry.PINBlockString != 0 {
 		return nil
 	}
-	_, err := s.exchange(command{kind: escape, data: before, timeout: statusTimeout})
+	_, err := s.talk.Exchange(conversation.Command{Type: ccidmsg.Escape, Data: before, Timeout: conversation.StatusTimeout})
 	return err
 }

@@ -6,6 +6,8 @@ import (
 	"io"
 	"time"
 
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -52,40 +54,40 @@ func (s *Slot) runProcedureBytes(line iso7816.CharacterLine, tpdu, response []by
 }
 
 // exchange sends cmd, which at character level asks for expect characters or as many as fit.
-func (l *cardLine) exchange(cmd command, expect int) (reply, error) {
+func (l *cardLine) exchange(cmd conversation.Command, expect int) (conversation.Reply, error) {
 	s := l.slot
 	if now := time.Now(); l.began.IsZero() {
 		l.began = now
 	} else if now.Sub(l.began) > s.reader.settings.MaxCommandTime {
-		return reply{}, errEndlessCard
+		return conversation.Reply{}, errEndlessCard
 	}
 	if s.level == readers.LevelCharacter {
 		expect = min(expect, s.descriptor.maxData())
 		if s.traits.SplitsReads && (HeaderLength+expect)%64 == 0 {
 			expect--
 		}
-		cmd.params[1], cmd.params[2] = byte(expect), byte(expect>>8)
+		cmd.Params[1], cmd.Params[2] = byte(expect), byte(expect>>8)
 	}
-	return s.exchange(cmd)
+	return s.talk.Exchange(cmd)
 }
 
 // ExchangeCharacters implements iso7816.CharacterLine.
 func (l *cardLine) ExchangeCharacters(send []byte, expect int) ([]byte, error) {
-	cmd := command{kind: xfrBlock, timeout: l.slot.cardPatience(0)}
+	cmd := conversation.Command{Type: ccidmsg.XfrBlock, Timeout: l.slot.cardPatience(0)}
 	for piece := l.slot.descriptor.maxData(); len(send) > piece; send = send[piece:] {
-		cmd.data = send[:piece]
+		cmd.Data = send[:piece]
 		if _, err := l.exchange(cmd, 0); err != nil {
 			return nil, err
 		}
 	}
-	cmd.data = send
+	cmd.Data = send
 	answer, err := l.exchange(cmd, expect)
-	return answer.data, err
+	return answer.Data, err
 }
 
 // ExchangeBlock implements iso7816.BlockLine.
 func (l *cardLine) ExchangeBlock(block []byte, wtx byte) ([]byte, error) {
-	return l.exchangeBlock(command{kind: xfrBlock, params: [3]byte{wtx}, data: block, timeout: l.slot.cardPatience(wtx)})
+	return l.exchangeBlock(conversation.Command{Type: ccidmsg.XfrBlock, Params: [3]byte{wtx}, Data: block, Timeout: l.slot.cardPatience(wtx)})
 }
 
 // Drain implements iso7816.BlockLine. Above character level, the reader has seen to it.
@@ -106,10 +108,10 @@ func (l *cardLine) Drain() error {
 	return nil
 }
 
-func (l *cardLine) exchangeBlock(cmd command) ([]byte, error) {
+func (l *cardLine) exchangeBlock(cmd conversation.Command) ([]byte, error) {
 	block, err := l.exchangeFrame(cmd, iso7816.PrologueLength, l.slot.session.t1.BlockLength)
-	if failure, ok := errors.AsType[*slotError](err); ok && failure.icc == iccActive &&
-		(failure.code == iccMute || failure.code == xfrParityError || failure.code == xfrOverrun) {
+	if failure, ok := errors.AsType[*conversation.Refusal](err); ok && failure.ICC == ccidmsg.ICCActive &&
+		(failure.Code == ccidmsg.ICCMute || failure.Code == ccidmsg.XfrParityError || failure.Code == ccidmsg.XfrOverrun) {
 		l.slot.reader.log.Debugf("slot %d: T=1: %v", l.slot.index, err)
 		return nil, iso7816.ErrBlockLost
 	}
@@ -118,24 +120,24 @@ func (l *cardLine) exchangeBlock(cmd command) ([]byte, error) {
 
 // exchangeFrame sends cmd and returns the card's block or PPS response, whose whole length follows
 // from the last of its first head bytes. A frame that breaks off comes back short.
-func (l *cardLine) exchangeFrame(cmd command, head int, length func(byte) int) ([]byte, error) {
+func (l *cardLine) exchangeFrame(cmd conversation.Command, head int, length func(byte) int) ([]byte, error) {
 	answer, err := l.exchange(cmd, head)
 	if err != nil {
 		return nil, err
 	}
 	if l.slot.level != readers.LevelCharacter {
-		if chain(answer.param) != chainFirst {
-			return answer.data, nil
+		if chain(answer.Param) != chainFirst {
+			return answer.Data, nil
 		}
 		n, err := l.slot.collect(answer, l.buffer[:])
 		return l.buffer[:n], err
 	}
-	if cmd.kind == secure && isKeypadStatus(answer.data) {
-		return answer.data, nil
+	if cmd.Type == ccidmsg.Secure && isKeypadStatus(answer.Data) {
+		return answer.Data, nil
 	}
 	frame := l.buffer[:0]
-	for len(answer.data) > 0 && len(frame)+len(answer.data) <= len(l.buffer) {
-		frame = append(frame, answer.data...)
+	for len(answer.Data) > 0 && len(frame)+len(answer.Data) <= len(l.buffer) {
+		frame = append(frame, answer.Data...)
 		due := head - len(frame)
 		if due <= 0 {
 			due = length(frame[head-1]) - len(frame)
@@ -143,7 +145,7 @@ func (l *cardLine) exchangeFrame(cmd command, head int, length func(byte) int) (
 		if due <= 0 {
 			break
 		}
-		if answer, err = l.exchange(command{kind: xfrBlock, timeout: cmd.timeout}, due); err != nil {
+		if answer, err = l.exchange(conversation.Command{Type: ccidmsg.XfrBlock, Timeout: cmd.Timeout}, due); err != nil {
 			return nil, err
 		}
 	}

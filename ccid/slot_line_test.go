@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -33,7 +34,7 @@ func TestT0AtTPDULevel(t *testing.T) {
 	s.apdu("80 50 00 00 08 0102030405060708 00", "61 1C", "6F 00 00 00 80 50 00 00 08 0102030405060708 > 00 00 00 61 1C")
 	s.apduFails("80 50 00 00 08 01 02", iso7816.ErrMalformed)
 	s.apdu("FF 88 00 04 60 00", "90 00", "6F 00 00 00 FF 88 00 04 60 00 > 00 00 00 90 00")
-	s.apduFails("80 30 00 00", errBadReply, "6F 00 00 00 80 30 00 00 > 00 00 00 90")
+	s.apduFails("80 30 00 00", conversation.ErrBadReply, "6F 00 00 00 80 30 00 00 > 00 00 00 90")
 	if s.CarriesExtendedAPDUs() {
 		t.Error("T=0 claims extended APDUs")
 	}
@@ -126,18 +127,18 @@ func TestChainsAreFollowedAndChecked(t *testing.T) {
 	s.apdu(piece+piece+"BB", "01 02 90 00",
 		"6F 00 01 00 "+piece+"> 00 00 10", "6F 00 03 00 "+piece+"> 00 00 10", "6F 00 02 00 BB > 00 00 01 01",
 		next+"00 00 03 02", next+"00 00 02 90 00")
-	s.apduFails(piece+"BB", errBadReply, "6F 00 01 00 "+piece+"> 00 00 00 67 00")
-	s.apduFails("01", errBadReply, "6F 00 00 00 01 > 00 00 02 90 00")
-	s.apduFails("01", errBadReply, "6F 00 00 00 01 > 00 00 01 01", next+"00 00 00 67 00")
-	s.apduFails("01", errBadReply, "6F 00 00 00 01 > 00 00 01 01", next+"00 00 03")
+	s.apduFails(piece+"BB", conversation.ErrBadReply, "6F 00 01 00 "+piece+"> 00 00 00 67 00")
+	s.apduFails("01", conversation.ErrBadReply, "6F 00 00 00 01 > 00 00 02 90 00")
+	s.apduFails("01", conversation.ErrBadReply, "6F 00 00 00 01 > 00 00 01 01", next+"00 00 00 67 00")
+	s.apduFails("01", conversation.ErrBadReply, "6F 00 00 00 01 > 00 00 01 01", next+"00 00 03")
 	s.apduFails("01", io.ErrShortBuffer, "6F 00 00 00 01 > 00 00 01 "+strings.Repeat("00", 599), next+"00 00 02 90 00")
 }
 
 func TestOneByteIsAWholeReplyOnlyFromTheReaderOrAContactlessCard(t *testing.T) {
 	s := openScripted(t, scriptSetup{features: extendedNegotiates}).insert(plainT1)
-	s.apduFails("00 B0 00 00 01", errBadReply, "6F 00 00 00 00 B0 00 00 01 > 00 00 00 6A")
-	s.apduFails("FF 00 50 00 00", errBadReply, "6F 00 00 00 FF 00 50 00 00 > 00 00 00")
-	s.apduFails("FF D6 00 00 01 AA", errBadReply, "6F 00 00 00 FF D6 00 00 01 AA > 00 00 00 63")
+	s.apduFails("00 B0 00 00 01", conversation.ErrBadReply, "6F 00 00 00 00 B0 00 00 01 > 00 00 00 6A")
+	s.apduFails("FF 00 50 00 00", conversation.ErrBadReply, "6F 00 00 00 FF 00 50 00 00 > 00 00 00")
+	s.apduFails("FF D6 00 00 01 AA", conversation.ErrBadReply, "6F 00 00 00 FF D6 00 00 01 AA > 00 00 00 63")
 	s.apdu("FF 00 51 9F 00", "9F 90 00", "6F 00 00 00 FF 00 51 9F 00 > 00 00 00 9F")
 	s.insert("3B 81 80 01 80 80").apdu("5A 01 00 00", "A0 90 00", "6F 00 00 00 5A 01 00 00 > 00 00 00 A0")
 	s.play(io.ErrShortBuffer, []string{"6F 00 00 00 60 > 00 00 00 AF"}, func() error {

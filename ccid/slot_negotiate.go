@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -22,10 +24,10 @@ var errBadPPS = errors.New("PPS failed")
 
 // SetProtocol prepares the card for the protocol, at the best rate that works.
 func (s *Slot) SetProtocol(p Protocol) error {
-	if err := s.begin(); err != nil {
+	if err := s.talk.Begin(); err != nil {
 		return err
 	}
-	defer s.end()
+	defer s.talk.End()
 	if err := s.checkActive(); err != nil {
 		return err
 	}
@@ -130,11 +132,11 @@ func (s *Slot) negotiate(want iso7816.Protocol) error {
 // recoverFrom readies the card for a humbler proposal, or else is done and runs it as it is.
 func (s *Slot) recoverFrom(proposal iso7816.PPS, cause error) (done bool, err error) {
 	atr := &s.session.atr
-	failure, _ := errors.AsType[*slotError](cause)
-	readerRefused := failure != nil && failure.command == setParameters && failure.code.refusesMessage()
+	failure, _ := errors.AsType[*conversation.Refusal](cause)
+	readerRefused := failure != nil && failure.Command == ccidmsg.SetParameters && failure.Code.RefusesMessage()
 	faster := proposal.Rate != iso7816.DefaultRate
-	tooFast := faster && readerRefused && failure.code == badRate
-	untouched := readerRefused && failure.icc == iccActive && !s.hostSendsPPS(proposal) // the card heard nothing
+	tooFast := faster && readerRefused && failure.Code == ccidmsg.BadRate
+	untouched := readerRefused && failure.ICC == ccidmsg.ICCActive && !s.hostSendsPPS(proposal) // the card heard nothing
 
 	switch {
 	case untouched && !tooFast && s.descriptor.Features.has(featureAutoPPS):
@@ -222,8 +224,8 @@ func (s *Slot) specificModeOutOfReach() bool {
 
 // slowDownAfter takes the errors of a garbled line as a sign that the rate is too high.
 func (s *Slot) slowDownAfter(err error) {
-	code, _ := failureCode(err)
-	garbled := code == procedureByteConflict || code == xfrParityError || code == xfrOverrun || errors.Is(err, iso7816.ErrGaveUp)
+	code, _ := conversation.FailureCode(err)
+	garbled := code == ccidmsg.ProcedureByteConflict || code == ccidmsg.XfrParityError || code == ccidmsg.XfrOverrun || errors.Is(err, iso7816.ErrGaveUp)
 	limit := s.justBelow(s.session.rate)
 	if garbled && !s.traits.KeepsTA1 && !errors.Is(err, ErrNoCard) && limit > s.bitsPerSecond(iso7816.DefaultRate) && limit != s.learned.maxRate {
 		s.learned.maxRate = limit

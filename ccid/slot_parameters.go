@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 )
 
@@ -35,7 +37,7 @@ func (s *Slot) agree(p iso7816.PPS) (err error) {
 func (s *Slot) exchangePPS(p iso7816.PPS) (iso7816.Rate, error) {
 	const head = 2 // PPSS and PPS0
 	s.line.restart()
-	response, err := s.line.exchangeFrame(command{kind: xfrBlock, data: p.Request(), timeout: s.negotiationPatience()}, head, iso7816.PPSLength)
+	response, err := s.line.exchangeFrame(conversation.Command{Type: ccidmsg.XfrBlock, Data: p.Request(), Timeout: s.negotiationPatience()}, head, iso7816.PPSLength)
 	if err != nil {
 		return 0, err
 	}
@@ -71,10 +73,10 @@ func (s *Slot) setParameters(p iso7816.PPS) error {
 		}
 		data = []byte{byte(p.Rate), t1Bits | checks, atr.GuardTime, atr.BWI<<4 | atr.CWI, clockRuns, byte(atr.BlockSize()), nad}
 	}
-	answer, err := s.exchange(command{kind: setParameters, params: [3]byte{byte(p.Protocol)}, data: data, timeout: s.negotiationPatience()})
+	answer, err := s.talk.Exchange(conversation.Command{Type: ccidmsg.SetParameters, Params: [3]byte{byte(p.Protocol)}, Data: data, Timeout: s.negotiationPatience()})
 	// A refusal comes with the parameters in force, and a field that cannot change may not matter.
-	if code, _ := failureCode(err); refusedWithCard(err) && code.refusesMessage() && answer.icc == iccActive &&
-		len(answer.data) > 0 && iso7816.Protocol(answer.param) == p.Protocol && iso7816.Rate(answer.data[0]) == p.Rate {
+	if code, _ := conversation.FailureCode(err); refusedWithCard(err) && code.RefusesMessage() && answer.ICC == ccidmsg.ICCActive &&
+		len(answer.Data) > 0 && iso7816.Protocol(answer.Param) == p.Protocol && iso7816.Rate(answer.Data[0]) == p.Rate {
 		return nil
 	}
 	return err
@@ -85,9 +87,9 @@ func (s *Slot) setParameters(p iso7816.PPS) error {
 func (s *Slot) adoptReadersChoice(want iso7816.Protocol) error {
 	choice := iso7816.PPS{Protocol: want, Rate: iso7816.DefaultRate}
 	if atr := &s.session.atr; !s.takesAPDUs() && atr.Offers(iso7816.T0) && atr.Offers(iso7816.T1) {
-		answer, err := s.exchange(command{kind: getParameters, timeout: statusTimeout})
+		answer, err := s.talk.Exchange(conversation.Command{Type: ccidmsg.GetParameters, Timeout: conversation.StatusTimeout})
 		if err == nil {
-			choice.Protocol = iso7816.Protocol(answer.param)
+			choice.Protocol = iso7816.Protocol(answer.Param)
 		} else if !refusedWithCard(err) {
 			return err
 		}

@@ -8,6 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"goifd/internal/base/buffer"
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -65,7 +68,7 @@ func (s *Slot) EnterPIN(entry *PINEntry, response []byte) (int, error) {
 		s.line.restart()
 		n, err := s.secure(entry, data, response)
 		if status, ok := errors.AsType[keypadStatus](err); ok {
-			return deliver(response, status[:])
+			return buffer.Deliver(response, status[:])
 		}
 		return n, err
 	})
@@ -73,7 +76,7 @@ func (s *Slot) EnterPIN(entry *PINEntry, response []byte) (int, error) {
 
 // secure sends the encoded entry, and carries on with the card's protocol as the level demands.
 func (s *Slot) secure(entry *PINEntry, data, response []byte) (int, error) {
-	cmd := command{kind: secure, data: data, timeout: max(s.cardPatience(0), s.patience(entry.duration()))}
+	cmd := conversation.Command{Type: ccidmsg.Secure, Data: data, Timeout: max(s.cardPatience(0), s.patience(entry.duration()))}
 	switch {
 	case !s.takesAPDUs() && s.session.protocol == iso7816.T1:
 		return s.session.t1.TransmitEntered(len(entry.APDU), func(prologue [iso7816.PrologueLength]byte) ([]byte, error) {
@@ -88,7 +91,7 @@ func (s *Slot) secure(entry *PINEntry, data, response []byte) (int, error) {
 		// The keypad sends header and data, so what is left looks like a command without data.
 		return s.runProcedureBytes(&keypadLine{&s.line, cmd}, entry.APDU[:4:4], response)
 	}
-	answer, err := s.exchange(cmd)
+	answer, err := s.talk.Exchange(cmd)
 	if err != nil {
 		return 0, keypadError(err)
 	}
@@ -98,7 +101,7 @@ func (s *Slot) secure(entry *PINEntry, data, response []byte) (int, error) {
 // keypadLine sends a Secure in place of the T=0 header.
 type keypadLine struct {
 	*cardLine
-	secure command
+	secure conversation.Command
 }
 
 func (l *keypadLine) ExchangeCharacters(header []byte, expect int) ([]byte, error) {
@@ -106,7 +109,7 @@ func (l *keypadLine) ExchangeCharacters(header []byte, expect int) ([]byte, erro
 		return l.cardLine.ExchangeCharacters(nil, expect)
 	}
 	answer, err := l.exchange(l.secure, expect)
-	return answer.data, keypadError(err)
+	return answer.Data, keypadError(err)
 }
 
 // keypadStatus is a status word that the keypad gives in place of the card's block.
@@ -126,13 +129,13 @@ func (k keypadStatus) Unwrap() error {
 func isKeypadStatus(b []byte) bool { return len(b) == 2 && isSW1(b[0]) }
 
 func keypadError(err error) error {
-	switch code, _ := failureCode(err); {
+	switch code, _ := conversation.FailureCode(err); {
 	case !refusedWithCard(err):
-	case code == pinTimeout:
+	case code == ccidmsg.PINTimeout:
 		return keypadStatus{0x64, 0x00}
-	case code == pinCancelled:
+	case code == ccidmsg.PINCancelled:
 		return keypadStatus{0x64, 0x01}
-	case code.refusesMessage():
+	case code.RefusesMessage():
 		return fmt.Errorf("%w: %w", iso7816.ErrNotEntered, err)
 	}
 	return err

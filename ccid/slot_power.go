@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"goifd/internal/wire/ccidmsg"
+	"goifd/internal/wire/conversation"
 	"goifd/iso7816"
 	"goifd/readers"
 )
@@ -26,16 +28,16 @@ const (
 	automaticClass iso7816.Classes = 0
 )
 
-var errNoATR = fmt.Errorf("%w: it holds no ATR", errBadReply)
+var errNoATR = fmt.Errorf("%w: it holds no ATR", conversation.ErrBadReply)
 
 // PowerOn resets the card and returns its ATR.
 func (s *Slot) PowerOn() ([]byte, error) {
-	if err := s.begin(); err != nil {
+	if err := s.talk.Begin(); err != nil {
 		return nil, err
 	}
-	defer s.end()
+	defer s.talk.End()
 	atr, err := s.powerOn()
-	if errors.Is(err, errMute) && s.traits.Role == readers.Contact {
+	if errors.Is(err, conversation.ErrMute) && s.traits.Role == readers.Contact {
 		err = fmt.Errorf("%w; the card may be the wrong way round, or a memory card that this reader cannot drive", err)
 	}
 	return atr, s.noteMuteSAM(err)
@@ -65,7 +67,7 @@ func (s *Slot) activate() (atr []byte, err error) {
 				return nil, err
 			}
 		}
-		s.pause(time.Duration(round) * roundPause)
+		s.talk.Pause(time.Duration(round) * roundPause)
 	}
 }
 
@@ -75,7 +77,7 @@ func unanswered(err error) bool {
 }
 
 func refusedWithCard(err error) bool {
-	_, refused := failureCode(err)
+	_, refused := conversation.FailureCode(err)
 	return refused && !errors.Is(err, ErrNoCard)
 }
 
@@ -118,7 +120,7 @@ func (s *Slot) reset(class iso7816.Classes) ([]byte, error) {
 	wasActive := s.session.active
 	s.session = session{}
 	answer, err := s.askATR(class)
-	if unanswered(err) && (wasActive || answer.icc == iccActive) {
+	if unanswered(err) && (wasActive || answer.ICC == ccidmsg.ICCActive) {
 		if err = s.deactivate(); err == nil {
 			answer, err = s.askATR(class)
 		}
@@ -126,21 +128,21 @@ func (s *Slot) reset(class iso7816.Classes) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	raw := slices.Clone(answer.data)
+	raw := slices.Clone(answer.Data)
 	s.session = session{active: true, atr: s.parseATR(raw), contactless: s.takesAPDUs() && isContactlessATR(raw)}
 	return raw, nil
 }
 
-func (s *Slot) askATR(class iso7816.Classes) (reply, error) {
-	powerOn := command{kind: iccPowerOn, params: [3]byte{byte(bits.Len8(byte(class)))}, timeout: powerOnTimeout}
-	answer, err := s.exchange(powerOn)
-	if code, _ := failureCode(err); code == notEMV && s.traits.EMVMode {
-		if _, err = s.exchange(command{kind: escape, data: []byte{0x1F, 0x01}, timeout: statusTimeout}); err == nil {
-			answer, err = s.exchange(powerOn)
+func (s *Slot) askATR(class iso7816.Classes) (conversation.Reply, error) {
+	powerOn := conversation.Command{Type: ccidmsg.IccPowerOn, Params: [3]byte{byte(bits.Len8(byte(class)))}, Timeout: powerOnTimeout}
+	answer, err := s.talk.Exchange(powerOn)
+	if code, _ := conversation.FailureCode(err); code == ccidmsg.NotEMV && s.traits.EMVMode {
+		if _, err = s.talk.Exchange(conversation.Command{Type: ccidmsg.Escape, Data: []byte{0x1F, 0x01}, Timeout: conversation.StatusTimeout}); err == nil {
+			answer, err = s.talk.Exchange(powerOn)
 		}
 	}
-	if err == nil && (len(answer.data) < 2 || len(answer.data) > iso7816.MaxATR) {
-		err = fmt.Errorf("%w, but %d bytes", errNoATR, len(answer.data))
+	if err == nil && (len(answer.Data) < 2 || len(answer.Data) > iso7816.MaxATR) {
+		err = fmt.Errorf("%w, but %d bytes", errNoATR, len(answer.Data))
 	}
 	return answer, err
 }
@@ -167,9 +169,9 @@ func isContactlessATR(raw []byte) bool {
 
 // PowerOff deactivates the card, if there is one.
 func (s *Slot) PowerOff() error {
-	err := s.begin()
+	err := s.talk.Begin()
 	if err == nil {
-		defer s.end()
+		defer s.talk.End()
 		err = s.powerOff()
 	}
 	if errors.Is(err, ErrNoCard) {
@@ -180,7 +182,7 @@ func (s *Slot) PowerOff() error {
 
 func (s *Slot) powerOff() error {
 	s.session = session{}
-	_, err := s.exchange(command{kind: iccPowerOff, timeout: powerOffTimeout})
+	_, err := s.talk.Exchange(conversation.Command{Type: ccidmsg.IccPowerOff, Timeout: powerOffTimeout})
 	return err
 }
 
@@ -189,7 +191,7 @@ func (s *Slot) deactivate() error {
 	if err := s.powerOff(); err != nil && !refusedWithCard(err) {
 		return err
 	}
-	s.pause(deactivatedFor)
+	s.talk.Pause(deactivatedFor)
 	return nil
 }
 

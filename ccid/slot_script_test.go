@@ -11,6 +11,7 @@ import (
 
 	"goifd/internal/rig/testutil"
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/ccidmsg"
 	"goifd/readers"
 )
 
@@ -76,8 +77,8 @@ func openScripted(t *testing.T, setup scriptSetup) *scriptedSlot {
 type scriptTransport struct{ *scriptedSlot }
 
 func (s scriptTransport) Send(m []byte) error {
-	kind, answer := messageType(m[0]), "00 00 00"
-	if kind != getSlotStatus {
+	kind, answer := ccidmsg.Type(m[0]), "00 00 00"
+	if kind != ccidmsg.GetSlotStatus {
 		sent := append([]byte{m[0]}, m[7:]...)
 		if len(s.lines) == 0 {
 			s.t.Fatalf("the driver sent % X after the script's end", sent)
@@ -101,7 +102,7 @@ func (s scriptTransport) Receive(deadline time.Time) ([]byte, error) {
 		return nil, ErrReplyLost
 	}
 	m := s.replies[0]
-	if s.replies = s.replies[1:]; m[0] == byte(dataBlock) {
+	if s.replies = s.replies[1:]; m[0] == byte(ccidmsg.DataBlock) {
 		s.silence = time.Until(deadline).Round(100 * time.Millisecond)
 	}
 	return m, nil

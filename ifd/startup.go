@@ -9,11 +9,11 @@ import (
 
 const (
 	// silenceLimit is how long pcscd's start waits for all silent readers together.
-	silenceLimit = 1500 * time.Millisecond
+	silenceLimit = 1300 * time.Millisecond
 	// lateShare is left for a reader that is opened when others have used that up.
-	lateShare = 300 * time.Millisecond
+	lateShare = 250 * time.Millisecond
 	// firstShare is how long Open waits for the first reader to answer. It halves with each silent one.
-	firstShare = 200 * time.Millisecond
+	firstShare = 150 * time.Millisecond
 	// A Bluetooth reader shows no sign of life until it is connected, and may first have to drop an
 	// earlier pcscd's link. The first gets firstRadioLimit, and each further one half.
 	firstRadioLimit = 4 * time.Second

@@ -44,3 +44,28 @@ func FuzzMessage(f *testing.F) {
 		}
 	})
 }
+
+func TestASlotChangeHasTwoBitsForEachSlot(t *testing.T) {
+	notice, _ := ParseSlotChange(testutil.Hex("50 1B 03"))
+	for slot, want := range map[int][3]bool{
+		0: {true, true, true}, 1: {false, true, true}, 2: {true, false, true}, 4: {true, true, true}, 8: {},
+	} {
+		if in, changed, named := notice.Slot(slot); [3]bool{in, changed, named} != want {
+			t.Errorf("slot %d: in %v, changed %v, named %v", slot, in, changed, named)
+		}
+	}
+}
+
+func FuzzNotice(f *testing.F) {
+	f.Add(testutil.Hex("50 03"), byte(0))
+	f.Add(testutil.Hex("51 00 07 01"), byte(9))
+	f.Fuzz(func(t *testing.T, b []byte, slot byte) {
+		notice, isChange := ParseSlotChange(b)
+		if _, _, isError := ParseHardwareError(b); isChange && isError {
+			t.Errorf("% X is both notices", b)
+		}
+		if in, changed, named := notice.Slot(int(slot)); (in || changed) && !named {
+			t.Errorf("% X tells of slot %d without naming it", b, slot)
+		}
+	})
+}
