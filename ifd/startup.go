@@ -52,7 +52,7 @@ func (u *startup) allow(src *source) (inOpen time.Duration, until time.Time) {
 		u.until, u.share, u.radioLimit = now.Add(silenceLimit), u.firstShare, firstRadioLimit
 	}
 	u.lastOpen = now
-	if src.background {
+	if src.background && len(src.model.Roles) == 1 {
 		inOpen, u.radioLimit = u.radioLimit, firstRadioLimit/2
 		return inOpen, now.Add(inOpen)
 	}
