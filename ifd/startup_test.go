@@ -95,7 +95,7 @@ func TestPcscdsStartWaitsForHealthyReadersAndLittleForSilentOnes(t *testing.T) {
 		delay time.Duration
 		radio bool
 	}
-	silent, healthy, slow, radio := reader{delay: never}, reader{delay: 50 * time.Millisecond}, reader{delay: time.Second}, reader{1200 * time.Millisecond, true}
+	silent, healthy, slow, radio := reader{delay: never}, reader{delay: 50 * time.Millisecond}, reader{delay: 900 * time.Millisecond}, reader{1200 * time.Millisecond, true}
 	many := func(before []reader, after ...reader) []reader {
 		for range 40 {
 			before = append(before, silent)
