@@ -174,7 +174,7 @@ func TestNotificationsTellOfCardsBatteryAndSleep(t *testing.T) {
 	}
 	r.front.SetBattery(0x40)
 	testutil.Eventually(t, "the battery is low", func() bool { level, _ := r.transport.Battery(); return level == 0x40 })
-	r.expectHeard("") // so the reader may sleep
+	r.expectHeard("65 65") // one for each notice, and none since, so the reader may sleep
 
 	r.front.Sleep()
 	r.front.HangUp()
