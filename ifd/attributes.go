@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"goifd/ccid"
+	"goifd/internal/base/buffer"
 	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
@@ -23,9 +24,9 @@ func (h *Handler) Attribute(lun Lun, tag uint32, out []byte) (int, error) {
 	switch codes.Attribute(tag) {
 	case tagSimultaneousAccess:
 		h.startup.release()
-		return deliver(out, []byte{255})
+		return buffer.Deliver(out, []byte{255})
 	case tagThreadSafe, tagSlotThreadSafe:
-		return deliver(out, []byte{1})
+		return buffer.Deliver(out, []byte{1})
 	}
 	s, err := h.lock(lun)
 	if err != nil {
@@ -38,7 +39,7 @@ func (h *Handler) Attribute(lun Lun, tag uint32, out []byte) (int, error) {
 	} else if err != nil {
 		return 0, s.report(err)
 	}
-	n, err := deliver(out, value)
+	n, err := buffer.Deliver(out, value)
 	return n, s.report(err)
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"goifd/ccid"
+	"goifd/internal/base/buffer"
 	"goifd/internal/wire/codes"
 	"goifd/readers"
 )
@@ -70,7 +71,7 @@ func (s *slot) samState(card *ccid.Slot, in, out []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return deliver(out, flag(card.Present(), 1))
+	return buffer.Deliver(out, flag(card.Present(), 1))
 }
 
 func flag(set bool, value byte) []byte {

@@ -1,6 +1,7 @@
 package ifd
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -42,6 +43,7 @@ type session struct {
 	atr        []byte
 	protocol   ccid.Protocol
 	negotiated bool
+	asked      []byte // the client's command, while it runs
 	log        logging.Logger
 }
 
@@ -125,7 +127,7 @@ func (h *Handler) PowerUp(lun Lun, atr []byte) (int, error) {
 	if err := s.powerUp(); err != nil {
 		return 0, s.report(err)
 	}
-	n, err := deliver(atr, s.session.atr)
+	n, err := buffer.Deliver(atr, s.session.atr)
 	return n, s.report(err)
 }
 
@@ -232,6 +234,8 @@ func (s *slot) transmit(protocol ccid.Protocol, command, response []byte) (int, 
 	if n, handled, err := s.part10APDU(command, response); handled {
 		return n, err
 	}
+	session.asked = command
+	defer func() { session.asked = nil }()
 	return s.layer.Transmit(session, command, response)
 }
 
@@ -246,7 +250,7 @@ func (s *session) Transmit(command, response []byte) (int, error) {
 	if took := time.Since(began).Round(time.Microsecond); err != nil {
 		s.log.Errorf("trace: < %v, %v", err, took)
 	} else {
-		s.log.Errorf("trace: < %s, %v", showResponse(response[:n]), took)
+		s.log.Errorf("trace: < %s, %v", showReply(command, response[:n], bytes.Equal(command, s.asked)), took)
 	}
 	return n, err
 }

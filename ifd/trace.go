@@ -35,6 +35,22 @@ func showCommand(apdu []byte) string {
 	return showBytes(apdu)
 }
 
+// showReply masks what may repeat a secret: any read that the FF-class layer makes for itself, since it
+// reads back what a masked command wrote, and a client's read of a code, a configuration zone or a radio frame.
+func showReply(command, response []byte, clients bool) string {
+	data := len(response) - 2
+	if data <= 0 || len(command) < 5 || command[0] != 0xFF {
+		return showResponse(response)
+	}
+	const sle4428Code, sle4428End = 0x3FE, 0x400
+	instruction, address := command[1], int(command[2])<<8|int(command[3])
+	read := instruction == 0xB0 && (!clients || address < sle4428End && address+data > sle4428Code)
+	if read || instruction == 0xB1 || instruction == 0xB3 || instruction == 0x00 {
+		return "(masked) " + showBytes(response[data:])
+	}
+	return showResponse(response)
+}
+
 func showResponse(response []byte) string {
 	if data := len(response) - 2; data > traceLimit {
 		return showBytes(response[:data]) + " " + showBytes(response[data:])
