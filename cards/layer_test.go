@@ -53,8 +53,9 @@ func TestGuardsStopHarmAndSayWhy(t *testing.T) {
 }
 
 func TestWithoutGuardsTheHarmIsDone(t *testing.T) {
-	s, _ := newCard(acr1281(), "sle4432", cards.Options{})
-	playUnchanged(t, s, "FF D0 00 FF 02 11 22 > 90 00", "FF B0 00 00 01 > 22 FF*4 90 00")
+	s, image := newCard(acr1281(), "sle4432", cards.Options{})
+	image.Set(family.Protection, 0, hex("FF*4"))
+	playUnchanged(t, s, "FF D0 00 FF 02 11 22 > 90 00", "FF B0 00 00 01 > 22 FF*4 90 00", "reset > 3B 04 22 13 10 91")
 	s, _ = newCard(acr1281(), "mifare1k", cards.Options{})
 	playUnchanged(t, s,
 		"FF 88 00 04 60 20 > 90 00",

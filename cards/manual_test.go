@@ -212,7 +212,7 @@ func TestManualProtectionBytesByModel(t *testing.T) {
 	for _, c := range []struct {
 		reader virtual.Profile
 		tail   string
-	}{{acr1281(), "FF FF FF FF"}, {virtual.ACR1281S(), "FF FF FF FF"}, {virtual.ACR3901U(), ""}} {
+	}{{acr1281(), "30 FF 1F F8"}, {virtual.ACR1281S(), "30 FF 1F F8"}, {virtual.ACR3901U(), ""}} {
 		s, _ := newCard(c.reader, "sle4442", defaults)
 		playUnchanged(t, s, "FF A4 00 00 01 06 > 90 00", "FF B0 00 00 04 > A2 13 10 91 "+c.tail+" 90 00")
 		s, _ = newCard(c.reader, "sle4428", defaults)

@@ -21,7 +21,7 @@ func (s *slot) contactlessCommand(card ContactlessCard, command, out []byte) ([]
 	}
 	m := mifareReader{jinmuyu: s.dialect() == readers.DialectJinmuyu}
 	if chip, ok := card.(*chips.Card); ok {
-		m.tag, m.ultralight = chip.Tag(), chip.Family() == family.Ultralight
+		m.chip, m.tag, m.ultralight = chip, chip.Tag(), chip.Family() == family.Ultralight
 	}
 	if a, ok := family.ParseAuthentication(command); ok {
 		key := s.cardKey(int(a.KeyNumber))
@@ -127,6 +127,7 @@ func (s *slot) loadKey(c iso7816.Command) bool {
 
 // mifareReader turns APDUs into the commands of a MIFARE chip.
 type mifareReader struct {
+	chip       *chips.Card
 	tag        chips.Tag // nil for any other card
 	ultralight bool
 	jinmuyu    bool // one block at a time, and values low byte first

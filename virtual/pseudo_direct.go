@@ -7,13 +7,6 @@ import (
 
 const insDirect = 0x00
 
-// The radio commands of MIFARE chips that a host can send by itself.
-const (
-	rawRead       = 0x30
-	rawWriteBlock = 0xA0 // the data follows in a frame of its own
-	rawWritePage  = 0xA2
-)
-
 // directTransmit runs Jinmuyu's two commands that put a frame on the air.
 func (s *slot) directTransmit(m mifareReader, c iso7816.Command, out []byte) ([]byte, family.Status) {
 	frame, tag := c.Data, m.tag
@@ -35,14 +28,15 @@ func (s *slot) directTransmit(m mifareReader, c iso7816.Command, out []byte) ([]
 			frame = frame[:family.PageSize]
 		}
 		return nil, succeeded(tag.Write(int(pending[0]), frame))
-	case frame[0] == rawRead && len(frame) == 2:
+	case frame[0] == family.FrameRead && len(frame) == 2:
 		out, ok := tag.Read(out, int(frame[1]))
 		return out, succeeded(ok)
-	case frame[0] == rawWritePage && len(frame) == 2+family.PageSize:
+	case frame[0] == family.FrameWrite && len(frame) == 2+family.PageSize:
 		return nil, succeeded(tag.Write(int(frame[1]), frame[2:]))
-	case frame[0] == rawWriteBlock && len(frame) == 2:
+	case frame[0] == family.FrameWriteBlock && len(frame) == 2:
 		s.pseudo.rawWrite = []byte{frame[1]}
 		return nil, family.OK
 	}
-	return nil, family.Failed
+	out, ok := m.chip.Frame(out, frame)
+	return out, succeeded(ok)
 }

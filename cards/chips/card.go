@@ -37,7 +37,7 @@ func New(image *family.Image, save func(*family.Image) error) *Card {
 	case family.Classic:
 		c.chip = &classic{memory: image.Parts[family.Memory]}
 	case family.Ultralight:
-		c.chip = &ultralight{memory: image.Parts[family.Memory]}
+		c.chip = newUltralight(image)
 	case family.DESFire:
 		c.chip = &desfire{image: image}
 	case family.Processor, family.TypeA, family.TypeB:
@@ -52,8 +52,10 @@ func New(image *family.Image, save func(*family.Image) error) *Card {
 func (c *Card) Family() *family.Family { return c.image.Chip.Family }
 
 // Reset starts a session and returns the ATR that an ACS reader reports.
-func (c *Card) Reset(bool) []byte {
-	c.chip.restart()
+func (c *Card) Reset(warm bool) []byte {
+	if !warm || !c.Family().StaysOpen {
+		c.chip.restart()
+	}
 	return c.image.ATR()
 }
 
@@ -104,6 +106,15 @@ func (c *Card) Bus() Bus {
 func (c *Card) Synchronous() Synchronous {
 	s, _ := c.chip.(Synchronous)
 	return s
+}
+
+// Frame gives a contactless memory chip a radio command other than a read or a write, and appends its
+// answer. It reports false if the chip refused.
+func (c *Card) Frame(dst, frame []byte) ([]byte, bool) {
+	if u, ok := c.chip.(*ultralight); ok && len(frame) > 0 {
+		return u.frame(dst, frame)
+	}
+	return dst, false
 }
 
 // Tag returns the radio of a contactless memory chip, or nil.

@@ -14,18 +14,23 @@ type Bus interface {
 type i2c struct {
 	image   *family.Image
 	pointer int
+	stuck   bool // the pointer does not move on
 }
 
-func (c *i2c) restart() { c.pointer = 0 }
+func (c *i2c) restart() { c.pointer, c.stuck = 0, false }
 
 func (c *i2c) Send(device int, bytes []byte, stop bool) {
 	memory, page := c.image.Parts[family.Memory], c.image.Chip.Page
+	c.stuck = false
 	switch {
 	case len(bytes) == 0:
 		return
 	case c.image.Chip.Family == family.I2CSmall:
 		c.pointer, bytes = device<<8|int(bytes[0]), bytes[1:]
+	case len(bytes) == 1 && c.image.HalfAddress == family.HalfIsIgnored:
+		return
 	case len(bytes) == 1:
+		c.stuck = c.image.HalfAddress == family.HalfRepeatsByte
 		c.pointer, bytes = device<<16|int(bytes[0])<<8|c.pointer&0xFF, nil
 	default:
 		c.pointer, bytes = device<<16|int(bytes[0])<<8|int(bytes[1]), bytes[2:]
@@ -43,7 +48,9 @@ func (c *i2c) Receive(dst []byte, n int) []byte {
 	memory := c.image.Parts[family.Memory]
 	for range n {
 		dst = append(dst, memory[c.pointer])
-		c.pointer = nextWithin(c.pointer, len(memory))
+		if !c.stuck {
+			c.pointer = nextWithin(c.pointer, len(memory))
+		}
 	}
 	return dst
 }

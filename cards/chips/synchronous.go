@@ -109,8 +109,10 @@ func (c *synchronous) Present(code *family.Code, value []byte, useTry bool) bool
 	right := c.Usable(code) && (used || !c.Counted(code)) && bytes.Equal(value, c.Bytes(code.Span))
 	switch {
 	case code.Erases.Length == 0:
-		if c.Active = nil; right {
+		if right {
 			c.Active = code
+		} else if !c.Chip().Family.StaysOpen {
+			c.Active = nil
 		}
 	case right:
 		copy(c.Bytes(code.Erases), bytes.Repeat([]byte{0xFF}, code.Erases.Length))

@@ -156,7 +156,7 @@ func TestAKilledPcscdLosesNoTry(t *testing.T) {
 		"FF 20 00 00 03 FF FF FF > 90 07", "FF D6 00 20 02 11 22 > 90 00", "FF 20 00 00 03 00 00 00 > 90 03")
 	d.Stop(t, syscall.SIGKILL)
 	d.Start(t)
-	connectScripted(t, d.slots[0]).play("FF B1 00 00 04 > 03 00 00 00 90 00", "FF B0 00 20 02 > 11 22 FF*4 90 00")
+	connectScripted(t, d.slots[0]).play("FF B1 00 00 04 > 03 00 00 00 90 00", "FF B0 00 20 02 > 11 22 30 FF 1F F8 90 00")
 }
 
 func TestAFullOrReadOnlyDiskKeepsTheOldCard(t *testing.T) {
@@ -168,7 +168,7 @@ func TestAFullOrReadOnlyDiskKeepsTheOldCard(t *testing.T) {
 	card.play("FF 20 00 00 03 FF FF FF > 90 07")
 	refused := func(why string) {
 		t.Helper()
-		card.play("FF D0 00 20 01 11 > 65 81", "FF D6 00 20 01 11 > 65 81", "FF B0 00 20 01 > FF*5 90 00")
+		card.play("FF D0 00 20 01 11 > 65 81", "FF D6 00 20 01 11 > 65 81", "FF B0 00 20 01 > FF 30 FF 1F F8 90 00")
 		d.WaitLog(t, "cannot save", why)
 		litter, _ := filepath.Glob(filepath.Join(dir, ".*"))
 		if text, _ := os.ReadFile(d.path(0)); !bytes.Equal(text, cardfile.Format(family.ByName("sle4442").New())) || litter != nil {
@@ -254,7 +254,7 @@ func TestCardDumpAndRestore(t *testing.T) {
 	tool("Y\r\n", "restore --code FFFFFF member.card", true, "reading back", "Wrote member.card")
 	connectScripted(t, d.slots[0]).play(
 		"FF D6 00 20 01 00 > 69 82", // the tool leaves no card open
-		"FF B0 00 10 02 > 11 22 FF FF FE FF 90 00", "FF 20 00 00 03 01 02 03 > 90 07")
+		"FF B0 00 10 02 > 11 22 30 FF 1E F8 90 00", "FF 20 00 00 03 01 02 03 > 90 07")
 
 	d.insert(t, 1, family.ByName("mifare4k")).play(
 		"FF 88 00 80 60 20 > 90 00", "FF D6 00 80 F0 5A*240 > 90 00", "FF D6 00 8F 10 01*6 78 77 88 00 02*6 > 90 00")
@@ -262,7 +262,7 @@ func TestCardDumpAndRestore(t *testing.T) {
 	tool("", "dump -r contactless ticket.card", false, "--key")
 	tool("", "dump -r contactless -k FFFFFFFFFFFF -k 010101010101 -k 020202020202 ticket.card", true)
 	d.insert(t, 1, family.ByName("mifare4k"))
-	tool("", "restore -r contactless ticket.card", true)
+	tool("", "restore --yes -r contactless ticket.card", true)
 	if got, want := pcscd.Run(t, pcscd.Tool(), "card", "show", d.path(1)), pcscd.Run(t, pcscd.Tool(), "card", "show", "ticket.card"); got != want || !strings.Contains(got, "5A up to 08EF") {
 		t.Errorf("the card is\n%s", got)
 	}

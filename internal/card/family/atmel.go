@@ -2,6 +2,17 @@ package family
 
 import "fmt"
 
+// HalfAddress is what a chip with two address bytes does when it gets only one. Data sheets leave that open.
+type HalfAddress uint8
+
+// The behaviours.
+const (
+	HalfIsHighByte  HalfAddress = iota // it reads on from there
+	HalfIsIgnored                      // it reads on from where it stood
+	HalfRepeatsByte                    // it takes the high byte, and gives one byte again and again
+	HalfAddresses                      // their number
+)
+
 func i2cChips() []*Chip {
 	var all []*Chip
 	for kbit := 1; kbit <= 1024; kbit *= 2 {

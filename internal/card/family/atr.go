@@ -2,6 +2,7 @@ package family
 
 import (
 	"bytes"
+	"encoding/binary"
 	"math/bits"
 	"slices"
 )
@@ -17,8 +18,12 @@ const (
 	header102  = "\xF0\xF0"
 )
 
-// storageHistory starts the historical bytes that PC/SC part 3 gives an ISO 14443-3 card of type A.
-const storageHistory = "\x80\x4F\x0C\xA0\x00\x00\x03\x06\x03\x00"
+// The historical bytes that PC/SC part 3 gives a storage card: this start, a standard, a name of two
+// bytes, and four zeros.
+const (
+	storageHistory = "\x80\x4F\x0C\xA0\x00\x00\x03\x06"
+	standardTypeA  = 0x03
+)
 
 // Guess is what an ATR tells of a card.
 type Guess struct {
@@ -27,49 +32,40 @@ type Guess struct {
 	Chip   string  // the likeliest type, if there is one
 }
 
-var headers = [...]struct {
-	start string
-	Guess
-}{
-	{headerI2C, Guess{Family: I2CSmall}},
-	{header153, Guess{Family: AT88SC153, Chip: "at88sc153"}},
-	{header1608, Guess{Family: AT88SC1608, Chip: "at88sc1608"}},
-	{header4428, Guess{Family: SLE4428, Chip: "sle4428"}},
-	{header4442, Guess{Family: SLE4442, Chip: "sle4442"}},
-	{header102, Guess{Family: AT88SC10x, Chip: "at88sc102"}},
-}
-
-// storageCards goes by the second byte of the card's name.
-var storageCards = [...]struct {
-	name byte
-	Guess
-}{
-	{0x26, Guess{Classic, 320, "mifaremini"}},
-	{0x01, Guess{Classic, 1024, "mifare1k"}},
-	{0x02, Guess{Classic, 4096, "mifare4k"}},
-	{0x03, Guess{Ultralight, 64, "ultralight"}},
-	{0x36, Guess{Family: Classic, Size: 2048}},   // MIFARE Plus 2K at security level 1
-	{0x37, Guess{Classic, 4096, "mifare4k"}},     // and 4K
-	{0x3A, Guess{Family: Ultralight, Size: 176}}, // Ultralight C, less its key
+// mark is what shows a family in an ATR: a contact chip's first bytes, or a storage card's name.
+type mark struct {
+	header string
+	name   uint16
+	size   int
+	chip   string
+	rare   bool // most readers give the chip its family's first name
 }
 
 // FromATR tells a memory card's family.
 func FromATR(atr []byte) Guess {
-	if header, ok := bytes.CutPrefix(atr, []byte(memoryATR)); ok && len(header) == 4 {
-		for _, h := range headers {
-			if string(header[:len(h.start)]) == h.start {
-				return h.Guess
-			}
-		}
-	}
-	if rest, ok := bytes.CutPrefix(atr, []byte("\x3B\x8F\x80\x01"+storageHistory)); ok && len(rest) == 6 {
-		for _, s := range storageCards {
-			if s.name == rest[0] {
-				return s.Guess
+	header, contact := bytes.CutPrefix(atr, []byte(memoryATR))
+	// Readers disagree on the standard's byte, so the name alone decides.
+	rest, storage := bytes.CutPrefix(atr, []byte("\x3B\x8F\x80\x01"+storageHistory))
+	for _, e := range table {
+		for _, m := range e.marks {
+			if contact && len(header) == 4 && m.header != "" && string(header[:len(m.header)]) == m.header ||
+				storage && len(rest) == 8 && m.name != 0 && binary.BigEndian.Uint16(rest[1:]) == m.name {
+				return Guess{e.family, m.size, m.chip}
 			}
 		}
 	}
 	return Guess{}
+}
+
+// storageName returns the name of a chip's own mark, else of its family's first.
+func (c *Chip) storageName() uint16 {
+	for _, e := range table {
+		if e.family == c.Family && len(e.marks) > 0 {
+			own := slices.IndexFunc(e.marks, func(m mark) bool { return m.chip == c.Name && !m.rare })
+			return e.marks[max(own, 0)].name
+		}
+	}
+	return 0
 }
 
 // ATR returns what an ACS reader reports for the card.
@@ -87,10 +83,8 @@ func (m *Image) ATR() []byte {
 	case TypeB:
 		return ContactlessATR(append(slices.Clone(m.Parts[ATQB]), m.Parts[MBLI][0]<<4))
 	}
-	for _, s := range storageCards {
-		if s.Chip == m.Chip.Name {
-			return ContactlessATR(append([]byte(storageHistory), s.name, 0, 0, 0, 0))
-		}
+	if name := m.Chip.storageName(); name != 0 {
+		return ContactlessATR(append([]byte(storageHistory), standardTypeA, byte(name>>8), byte(name), 0, 0, 0, 0))
 	}
 	return append([]byte(memoryATR), m.Parts[Memory][:4]...)
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"math/bits"
 	"strings"
-	"sync"
 
 	"goifd/iso7816"
 )
@@ -53,8 +52,11 @@ type Chip struct {
 	Zones []Zone // of a contact memory chip, they cover every byte
 	Codes []Code // the first opens the card
 	Fuses []Fuse
+	Tag   *Tag // of the Ultralight family
 
 	factory [partCount]content
+	format  func(*Image)     // writes what else the factory does
+	seal    func(*Image)     // the same, but not for the unknown bytes of a card file, whose meaning is fixed
 	hidden  func(State) byte // what a byte reads as while it may not be read
 }
 
@@ -168,15 +170,6 @@ type Fuse struct {
 	RST  byte // the level of the reset pin while it is blown
 }
 
-// Chips returns every type. The list is built on first use, so most drivers never hold it.
-var Chips = sync.OnceValue(func() []*Chip {
-	var all []*Chip
-	for _, group := range [][]*Chip{i2cChips(), passwordChips(), protectedChips(), counterChips(), fusedChips(), mifareChips(), processorChips()} {
-		all = append(all, group...)
-	}
-	return all
-})
-
 // ByName returns the type with a name in either letter case, or nil.
 func ByName(name string) *Chip {
 	for _, c := range Chips() {
@@ -228,24 +221,29 @@ func (c *Chip) FindCode(cmd iso7816.Command) (*Code, []byte) {
 
 // New returns a card as it leaves the factory.
 func (c *Chip) New() *Image {
+	image := c.blank()
+	if c.seal != nil {
+		c.seal(image)
+	}
+	return image
+}
+
+func (c *Chip) blank() *Image {
 	image := &Image{Chip: c}
 	for _, p := range c.Parts {
 		f := c.factory[p]
 		image.Parts[p] = bytes.Repeat([]byte{f.fill}, max(f.size, len(f.start)))
 		copy(image.Parts[p], f.start)
 	}
-	switch c.Family {
-	case Classic:
-		formatClassic(image)
-	case SLE4428:
-		copy(image.Parts[Memory][21:], "\xD2\x76\x00\x00\x04\x00") // the application identifier that Infineon's cards come with
+	if c.format != nil {
+		c.format(image)
 	}
 	return image
 }
 
 // Unknown returns a card of which no addressed byte is known yet.
 func (c *Chip) Unknown() *Image {
-	image := c.New()
+	image := c.blank()
 	for _, p := range c.Parts {
 		image.SetKnown(image.Whole(p), !p.Addressed())
 	}

@@ -11,6 +11,7 @@ type Family struct {
 	Page       int  // a write must not cross a multiple of this on the smallest chip; 0 is no limit
 	Bank       int  // nor must a read cross a multiple of this
 	ClearsOnly bool // a write turns bits to 0, never to 1
+	StaysOpen  bool // only a loss of power ends an unlock: neither a reset nor a wrong code does
 
 	codeLength      int  // 0 if the command's P2 decides
 	selector        bool // the first data byte of a presentation names the code
@@ -82,7 +83,7 @@ var (
 		},
 	}
 	SLE4428 = &Family{
-		Name: "SLE4418/4428", Type: 5, codeLength: 2, CounterInStatus: true,
+		Name: "SLE4418/4428", Type: 5, StaysOpen: true, codeLength: 2, CounterInStatus: true,
 		commands: []command{
 			{ins: 0xB0, op: Read, span: 1024},
 			{ins: 0xB1, op: ReadCounter, base: 1021, length: 3},
@@ -93,7 +94,7 @@ var (
 		},
 	}
 	SLE4442 = &Family{
-		Name: "SLE4432/4442", Type: 6, codeLength: 3, CounterInStatus: true,
+		Name: "SLE4432/4442", Type: 6, StaysOpen: true, codeLength: 3, CounterInStatus: true,
 		commands: []command{
 			{ins: 0xB0, op: Read, span: 256},
 			{ins: 0xB1, op: ReadCounter, part: Security, length: 4},
@@ -135,25 +136,13 @@ var (
 	}
 )
 
-// The other cards.
+// The cards with a processor.
 var (
-	Classic    = &Family{Name: "MIFARE Classic", Contactless: true}
-	Ultralight = &Family{Name: "MIFARE Ultralight", Contactless: true}
-	DESFire    = &Family{Name: "MIFARE DESFire", Contactless: true}
-	TypeA      = &Family{Name: "ISO 14443-4 type A", Contactless: true}
-	TypeB      = &Family{Name: "ISO 14443-4 type B", Contactless: true}
-	Processor  = &Family{Name: "ISO 7816-4"}
+	DESFire   = &Family{Name: "MIFARE DESFire", Contactless: true}
+	TypeA     = &Family{Name: "ISO 14443-4 type A", Contactless: true}
+	TypeB     = &Family{Name: "ISO 14443-4 type B", Contactless: true}
+	Processor = &Family{Name: "ISO 7816-4"}
 )
-
-// ByType returns the family that Select Card Type calls t, or nil.
-func ByType(t byte) *Family {
-	for _, f := range [...]*Family{I2CSmall, I2CLarge, AT88SC153, AT88SC1608, SLE4428, SLE4442, SLE4436, SLE4404, AT88SC10x} {
-		if f.Type == t {
-			return f
-		}
-	}
-	return nil
-}
 
 // IsI2C holds for the two families that an ATR cannot tell apart.
 func (f *Family) IsI2C() bool { return f == I2CSmall || f == I2CLarge }

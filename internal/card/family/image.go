@@ -14,6 +14,8 @@ import (
 type Image struct {
 	Chip  *Chip
 	Parts [partCount][]byte
+	// HalfAddress is how this specimen behaves, if it is a large I2C chip. No file holds it.
+	HalfAddress HalfAddress
 	// unknown marks the bytes that a dump could not read. They hold what a new card does.
 	unknown [partCount][]bool
 }
@@ -49,7 +51,7 @@ func (m *Image) Set(part Part, address int, value []byte) {
 
 // Clone returns a deep copy.
 func (m *Image) Clone() *Image {
-	c := &Image{Chip: m.Chip}
+	c := &Image{Chip: m.Chip, HalfAddress: m.HalfAddress}
 	c.CopyFrom(m)
 	return c
 }

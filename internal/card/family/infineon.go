@@ -24,6 +24,9 @@ func protected(name string, f *Family, write rule, last int) *Chip {
 	return c
 }
 
+// writeApplication adds the application identifier that Infineon's cards come with.
+func writeApplication(m *Image) { copy(m.Parts[Memory][0x15:], "\xD2\x76\x00\x00\x04\x00") }
+
 func sle4428(name string, coded bool) *Chip {
 	c := protected(name, SLE4428, always, 1023)
 	if coded {
@@ -34,6 +37,7 @@ func sle4428(name string, coded bool) *Chip {
 		c.Codes = []Code{{Name: "code", Span: Span{Memory, 1022, 2}, Counter: Counter{Memory, 1021, 8, true}, Restores: true}}
 	}
 	c.factory[Memory] = content{1024, 0xFF, header4428 + "\x10\x91\xFF\xFF\x81\x13"}
+	c.format = writeApplication
 	c.factory[Protection].start = "\x00\xFF\x1F\xF8" // bytes 0 to 7 and 21 to 26 come locked
 	return c
 }
@@ -50,6 +54,10 @@ func sle4442(name string, coded bool) *Chip {
 		c.factory[Security] = content{4, 0xFF, "\x07"}
 	}
 	c.factory[Memory] = content{256, 0xFF, header4442 + "\x10\x91\xFF\xFF\x81\x15"}
+	c.seal = func(m *Image) {
+		writeApplication(m)
+		copy(m.Parts[Protection], "\x30\xFF\x1F\xF8") // bytes 0 to 3, 6, 7 and 21 to 26 come locked
+	}
 	return c
 }
 

@@ -2,7 +2,6 @@ package chips
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math"
 
 	"goifd/internal/card/family"
@@ -117,41 +116,5 @@ func (c *classic) Transfer(operation byte, from int, operand int32, to int) bool
 	}
 	result := family.ValueBlock(int32(sum), address)
 	copy(c.block(to), result[:])
-	return true
-}
-
-type ultralight struct {
-	memory []byte
-}
-
-func (*ultralight) restart()                            {}
-func (*ultralight) Authenticate(int, byte, []byte) bool { return false }
-func (*ultralight) Transfer(byte, int, int32, int) bool { return false }
-
-func (u *ultralight) Read(dst []byte, page int) ([]byte, bool) {
-	if page*family.PageSize >= len(u.memory) {
-		return dst, false
-	}
-	for i := range family.BlockSize {
-		dst = append(dst, u.memory[(page*family.PageSize+i)%len(u.memory)])
-	}
-	return dst, true
-}
-
-func (u *ultralight) Write(page int, data []byte) bool {
-	at, locks := page*family.PageSize, family.LocksOf(u.memory)
-	switch {
-	case len(data) != family.PageSize || at >= len(u.memory) || page < family.LockPage || locks.Holds(page):
-		return false
-	case page == family.LockPage:
-		wanted := family.Locks(binary.LittleEndian.Uint16(data[2:]))
-		binary.LittleEndian.PutUint16(u.memory[family.LockBytes:], uint16(locks|wanted&^locks.Frozen()))
-	case page == family.OTPPage:
-		for i, b := range data {
-			u.memory[at+i] |= b
-		}
-	default:
-		copy(u.memory[at:], data)
-	}
 	return true
 }

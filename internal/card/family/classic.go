@@ -10,7 +10,6 @@ import (
 // The sizes of MIFARE cards.
 const (
 	BlockSize = 16
-	PageSize  = 4 // of an Ultralight, which reads four pages at a time
 	KeySize   = 6
 	MaxBlocks = 256 // or pages: their number is one byte
 )
@@ -20,13 +19,6 @@ const (
 	KeyAOffset   = 0
 	AccessOffset = 6 // three bytes of access bits, and one for the user
 	KeyBOffset   = 10
-)
-
-// The layout of an Ultralight.
-const (
-	LockPage  = 2
-	LockBytes = 10 // the last two of that page
-	OTPPage   = 3
 )
 
 // What the readers call keys and value operations.
@@ -48,19 +40,29 @@ const (
 // FactoryKey opens every sector of a new card, and is in the reader's session key at first.
 const FactoryKey = "\xFF\xFF\xFF\xFF\xFF\xFF"
 
-func mifareChips() []*Chip {
-	u := &Chip{Name: "ultralight", Family: Ultralight, Parts: []Part{Memory}, Zones: []Zone{
-		zone("serial number", Identity, Memory, 0, LockBytes-1, nil, nil),
-		zone("lock bits", OneWay, Memory, LockBytes, LockBytes+1, nil, nil),
-		zone("one-time bits", OneWay, Memory, 12, 15, nil, nil),
-		zone("user memory", Data, Memory, 16, 63, nil, nil),
-	}}
-	u.factory[Memory] = content{size: 64, start: "\x04\x67\x6F\x84\x69\x66\x64\x80\xEB\x48"}
-	return []*Chip{classic("mifaremini", 320), classic("mifare1k", 1024), classic("mifare4k", 4096), u}
+// Classic is the cards with sectors, each opened by one of two keys.
+var Classic = &Family{Name: "MIFARE Classic", Contactless: true}
+
+// classicNames are those of PC/SC part 3, and FFh with the SAK, which ACS readers give to the rest.
+var classicNames = []mark{
+	{name: 0x0026, size: 320, chip: "mifaremini"},
+	{name: 0x0001, size: 1024, chip: "mifare1k"},
+	{name: 0x0002, size: 4096, chip: "mifare4k"},
+	{name: 0x0036, size: 2048, chip: "mifareplus2k"}, // MIFARE Plus at security level 1
+	{name: 0x0037, size: 4096, chip: "mifare4k"},
+	{name: 0x0038, size: 2048}, // level 2 has the same sectors, behind AES keys
+	{name: 0x0039, size: 4096},
+	{name: 0xFF88, size: 1024, chip: "mifare1k"}, // Infineon SLE 66R35
+	{name: 0xFF28, size: 1024, chip: "mifare1k"}, // processor cards that emulate one
+	{name: 0xFF38, size: 4096, chip: "mifare4k"},
+}
+
+func classicChips() []*Chip {
+	return []*Chip{classic("mifaremini", 320), classic("mifare1k", 1024), classic("mifareplus2k", 2048), classic("mifare4k", 4096)}
 }
 
 func classic(name string, size int) *Chip {
-	c := &Chip{Name: name, Family: Classic, Parts: []Part{UID, Memory}}
+	c := &Chip{Name: name, Family: Classic, Parts: []Part{UID, Memory}, format: formatClassic}
 	c.factory[UID].start, c.factory[Memory].size = "\x67\x6F\x69\x66", size
 	c.Zones = []Zone{zone("manufacturer block", Identity, Memory, 0, BlockSize-1, nil, nil)}
 	for first, sector := 1, 0; first*BlockSize < size; first, sector = Trailer(first)+1, sector+1 {
@@ -84,7 +86,7 @@ func manufacturerBlock(uid []byte, size int) []byte {
 	var sak, atqa byte = 0x08, 0x04
 	if size < 1024 {
 		sak = 0x09
-	} else if size > 1024 {
+	} else if size > 2048 {
 		sak, atqa = 0x18, 0x02
 	}
 	if len(uid) == 4 {
@@ -142,6 +144,13 @@ func (a Access) condition(block int) byte {
 	return a[1]>>(4+group)&1<<2 | a[2]>>group&1<<1 | a[2]>>(4+group)&1
 }
 
+// HoldsHiddenKey reports whether a trailer has zeros for a key that a card shows as zeros.
+func HoldsHiddenKey(trailer []byte) bool {
+	var zeros [KeySize]byte
+	return [KeySize]byte(trailer) == zeros ||
+		[KeySize]byte(trailer[KeyBOffset:]) == zeros && AccessOf(trailer).Trailer().ReadKeyB == 0
+}
+
 // Keys is a set of a sector's two keys.
 type Keys uint8
 
@@ -192,25 +201,6 @@ func (a Access) Usable() Keys {
 		return WithA
 	}
 	return withBoth
-}
-
-// Locks is the lock bytes of an Ultralight. Bit n locks page n, but the lowest three freeze other bits.
-type Locks uint16
-
-// LocksOf returns the lock bytes in a card's memory.
-func LocksOf(memory []byte) Locks { return Locks(binary.LittleEndian.Uint16(memory[LockBytes:])) }
-
-// Holds reports whether a page is locked.
-func (l Locks) Holds(page int) bool { return page >= OTPPage && l>>page&1 != 0 }
-
-// Frozen returns the bits that can no longer be set.
-func (l Locks) Frozen() (frozen Locks) {
-	for i, bits := range [...]Locks{0x0008, 0x03F0, 0xFC00} {
-		if l>>i&1 != 0 {
-			frozen |= bits
-		}
-	}
-	return frozen
 }
 
 // ValueBlock returns a block that holds a value three times and an address four times.
