@@ -2,6 +2,7 @@ package virtual
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -17,7 +18,6 @@ import (
 	"goifd/internal/base/logging"
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
-	"goifd/readers"
 )
 
 // cardNames are the files of the slots, in order.
@@ -169,19 +169,12 @@ func (s *folderSlot) read() (Card, error) {
 	if err := atomicfile.Recover(path); err != nil {
 		s.folder.log.Errorf("finishing an interrupted save of %s: %v", s.path, err)
 	}
-	version, err := os.Stat(s.path)
-	if err != nil {
-		return nil, err
-	}
-	file, err := cardfile.Read(s.path)
-	if err != nil {
+	version, statErr := os.Stat(s.path) // first, so that it is never newer than what is read
+	file, err := cardfile.ReadFor(s.firmware.slots[s.number].Role, s.path)
+	if err = cmp.Or(err, statErr); err != nil {
 		return nil, err
 	}
 	image := file.Image()
-	role := s.firmware.slots[s.number].Role
-	if f := image.Chip.Family; f.Contactless != (role == readers.Contactless) || role == readers.SAM && f != family.Processor {
-		return nil, fmt.Errorf("%s: a card of type %s does not fit the %v slot", s.path, image.Chip.Name, role)
-	}
 	s.setFile(file, version)
 	return chips.New(image, func(image *family.Image) error {
 		err := file.Update(image, func(text []byte) error { return s.replace(path, text) })

@@ -215,7 +215,7 @@ func TestFolderShowsABadFileAsAMuteCard(t *testing.T) {
 	for why, put := range map[string]func(path string) error{
 		"contact.card: line 13: 'o' is not a hex digit": write(bytes.Replace(cardText("sle4442"), []byte("0010 = FF"), []byte("0010 = oops"), 1)),
 		"contact.card: line 1: the file ends":           write(nil),
-		"contact.card: line 1 is not UTF-8":             write([]byte{0, 1, 2}),
+		"contact.card is no card file":                  write([]byte{0, 1, 2}),
 		"mifare1k does not fit the contact slot":        write(cardText("mifare1k")),
 		"larger than 4 MiB": func(path string) error {
 			return errors.Join(os.WriteFile(path+"~", nil, 0o644), os.Truncate(path+"~", 1<<36), os.Rename(path+"~", path))
@@ -240,7 +240,7 @@ func TestFolderLeavesAReadOnlyFile(t *testing.T) {
 	d.expectCard(atr4432)
 	d.check(os.Chmod(d.contact, 0o444))
 	d.apdu("FF D0 00 30 01 5A", "65 81")
-	d.apdu("FF B0 00 30 01", "FF FF FF FF FF 90 00")
+	d.apdu("FF B0 00 30 01", "FF 30 FF 1F F8 90 00")
 	d.expectInFile(d.contact, string(cardText("sle4432")))
 	d.check(os.Chmod(d.contact, 0o644))
 	d.apdu("FF D0 00 31 01 A5", "90 00")

@@ -1,26 +1,21 @@
 package main
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"goifd/internal/base/atomicfile"
-	"goifd/internal/base/text"
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
+	"goifd/internal/tool/cardview"
+	"goifd/internal/tool/dumpfile"
 )
 
-func init() {
-	register(newCardCommand)
-	atomicfile.UseChown()
-}
+func init() { atomicfile.UseChown() }
 
 func newCardCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -38,7 +33,7 @@ func newCardNewCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "new TYPE FILE",
 		Short: "Make the file of a blank card, with its factory codes and keys",
-		Long:  "Make the file of a blank card, with its factory codes and keys. The types are:\n\n" + typeList(),
+		Long:  "Make the file of a blank card, with its factory codes and keys. The types are:\n\n" + cardview.Types(),
 		Example: `  goifd card new sle4442 desk/contact.card
   goifd card new mifare1k --uid 04:A1:B2:C3 desk/contactless.card`,
 		Args: cobra.ExactArgs(2),
@@ -54,67 +49,37 @@ func newCardNewCommand() *cobra.Command {
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		chip, err := cardfile.FindType(args[0])
 		if err != nil {
-			return fmt.Errorf("%w The types are:\n%s", err, typeList())
+			return fmt.Errorf("%w The types are:\n%s", err, cardview.Types())
 		}
-		image := chip.New()
-		if err := giveUID(image, *uid); err != nil {
+		image, err := cardfile.Blank(chip, *uid)
+		if err != nil {
 			return fmt.Errorf("--uid: %w", err)
 		}
-		return output.write(args[1], cardfile.Format(image))
+		output.Path = args[1]
+		return saveCard(cmd, output, image, cardfile.Mode, nil)
 	}
 	return cmd
 }
 
-// typeList has a line for each family.
-func typeList() string {
-	var lines []string
-	var last *family.Family
-	for _, chip := range family.Chips() {
-		if chip.Family != last {
-			lines, last = append(lines, " "), chip.Family
-		}
-		lines[len(lines)-1] += " " + chip.Name
-	}
-	return strings.Join(lines, "\n")
-}
-
-func giveUID(image *family.Image, wanted string) error {
-	uid, err := text.ParseHex(wanted)
-	if err != nil || wanted == "" && !image.Chip.Family.Contactless {
-		return err
-	}
-	if wanted == "" {
-		uid = append(uid, image.UID()...)
-		_, _ = rand.Read(uid[1:]) // it never fails; the first byte has a meaning, and stays
-	}
-	return image.SetUID(uid)
-}
-
-// cardOutput writes a file, and replaces one only with --force.
-type cardOutput struct{ force bool }
-
-func outputFlag(cmd *cobra.Command) *cardOutput {
-	o := &cardOutput{}
-	cmd.Flags().BoolVarP(&o.force, "force", "f", false, "replace the file if it exists")
+// outputFlag gives a command --force. The command sets the path.
+func outputFlag(cmd *cobra.Command) *dumpfile.Output {
+	o := &dumpfile.Output{}
+	cmd.Flags().BoolVarP(&o.Force, "force", "f", false, "replace the file if it exists")
 	return o
 }
 
-func (o *cardOutput) check(path string) error {
-	if _, err := os.Lstat(path); !o.force && err == nil {
-		return fmt.Errorf("%s exists; --force replaces it", path)
+func saveCard(cmd *cobra.Command, o *dumpfile.Output, image *family.Image, mode fs.FileMode, source fs.FileInfo) error {
+	notes, err := o.Save(image, mode, source)
+	if err == nil {
+		printNotes(cmd, notes)
 	}
-	return nil
+	return err
 }
 
-func (o *cardOutput) write(path string, data []byte) error {
-	return o.writeAs(path, data, cardfile.Mode)
-}
-
-func (o *cardOutput) writeAs(path string, data []byte, mode fs.FileMode) error {
-	if err := o.check(path); err != nil {
-		return err
+func printNotes(cmd *cobra.Command, notes []string) {
+	for _, note := range notes {
+		cmd.PrintErrln("note:", note)
 	}
-	return atomicfile.Write(path, data, mode)
 }
 
 // typeFlag gives a command --type. The result is nil if that is not used.
@@ -129,80 +94,96 @@ func typeFlag(cmd *cobra.Command, usage string) func() (*family.Chip, error) {
 	}
 }
 
-func newCardImportCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "import DUMP FILE",
-		Short: "Make a card file from a raw (.bin, .mfd) or text (.eml, .mct) dump",
-		Long: `Make a card file from another program's dump of a card's memory. What a dump lacks, such as an
-SLE4442's code, is marked ?? in the file.`,
-		Example: `  goifd card import ticket.mfd desk/contactless.card
-  goifd card import --type at24c16 eeprom.bin desk/contact.card`,
-		Args: cobra.ExactArgs(2),
-	}
-	chosen := typeFlag(cmd, "the card's `type`, if the dump does not show it")
-	output := outputFlag(cmd)
-	cmd.RunE = func(_ *cobra.Command, args []string) error {
+// loadFlags gives a command the flags for reading a dump. The result loads a card in any format.
+func loadFlags(cmd *cobra.Command) func(path string) (*dumpfile.Card, error) {
+	chosen := typeFlag(cmd, "the card's `type`, if a dump does not show it")
+	zeroKeys := cmd.Flags().Bool("zero-keys", false, "take a dump's keys and codes of zeros as meant, not as unread")
+	return func(path string) (*dumpfile.Card, error) {
 		chip, err := chosen()
 		if err != nil {
-			return err
+			return nil, err
 		}
-		data, err := readDump(args[0])
+		card, err := dumpfile.Load(path, dumpfile.Options{Chip: chip, ZeroKeys: *zeroKeys})
+		if err == nil {
+			printNotes(cmd, card.Notes)
+		}
+		return card, err
+	}
+}
+
+func newCardShowCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "show FILE",
+		Short:   "Show a card file or a dump in hex, with its zones named",
+		Example: "  goifd card show desk/contact.card",
+		Args:    cobra.ExactArgs(1),
+	}
+	asJSON, load := jsonFlag(cmd), loadFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		card, err := load(args[0])
 		if err != nil {
 			return err
 		}
-		image, err := cardfile.Import(args[0], data, chip)
-		if err != nil {
-			return fmt.Errorf("%s: %w", args[0], err)
+		view := cardview.Of(card.Image)
+		if *asJSON {
+			return printJSON(cmd, view)
 		}
-		return output.write(args[1], cardfile.Format(image))
+		_, err = io.WriteString(cmd.OutOrStdout(), view.Text())
+		return err
 	}
 	return cmd
 }
 
-func readDump(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
+func newCardImportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "import DUMP FILE",
+		Short: "Make a card file from another program's dump",
+		Long: `Make a card file from a dump, which is known by its content: raw memory (.bin, .mfd), lines of hex
+(.eml), MIFARE Classic Tool's (.mct), Proxmark3's (.json, .bin, .eml) or Flipper's (.nfc). What a dump
+lacks, such as a code or key that the card hid, is marked ?? in the file.`,
+		Example: `  goifd card import ticket.mfd desk/contactless.card
+  goifd card import --type at24c16 eeprom.bin desk/contact.card`,
+		Args: cobra.ExactArgs(2),
 	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, cardfile.MaxSize+1))
-	if len(data) > cardfile.MaxSize {
-		return nil, fmt.Errorf("%s: larger than %d MiB", path, cardfile.MaxSize>>20)
+	load, output := loadFlags(cmd), outputFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		card, err := load(args[0])
+		if err != nil {
+			return err
+		} else if card.Format == dumpfile.CardFile {
+			return errors.New(args[0] + ": it is a card file already")
+		}
+		output.Path = args[1]
+		if err := saveCard(cmd, output, card.Image, cardfile.Mode, card.Source); err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Imported the %s as type %s.\n", card.Format, card.Chip.Name)
+		return nil
 	}
-	return data, err
+	return cmd
 }
 
 func newCardExportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "export FILE DUMP",
-		Short: "Write a card file's memory as a raw (.bin, .mfd) or text (.eml, .mct) dump",
-		Long: `Write a card file's memory as a dump for other programs. A name that ends in .eml, .mct, .hex or .txt
-gets lines of hex, and any other name the raw bytes.`,
+		Short: "Write a card file's memory as a dump for other programs",
+		Long: `Write a card file's memory as a dump for other programs. The name chooses the format: .json for
+Proxmark3, .nfc for Flipper, .mct for MIFARE Classic Tool, .eml, .hex or .txt for lines of hex, and
+.bin, .mfd or any other for the raw bytes.`,
 		Example: "  goifd card export desk/contactless.card ticket.eml",
 		Args:    cobra.ExactArgs(2),
 	}
-	output := outputFlag(cmd)
+	load, output := loadFlags(cmd), outputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if strings.HasSuffix(strings.ToLower(args[1]), ".card") {
-			return errors.New("the card file comes first, then the dump")
+		output.Path, output.Export = args[1], true
+		if err := output.Check(nil); err != nil {
+			return err
 		}
-		file, err := cardfile.Read(args[0])
+		card, err := load(args[0])
 		if err != nil {
 			return err
 		}
-		image := file.Image()
-		data, err := cardfile.Export(args[1], image)
-		if err != nil {
-			return err
-		}
-		if !cardfile.IsTextDump(args[1]) && !image.Known(image.Whole(family.Memory)) {
-			cmd.PrintErrln("note: a raw dump cannot mark unknown bytes, so it has those of a new card in their place")
-		}
-		info, err := os.Stat(args[0])
-		if err != nil {
-			return err
-		}
-		return output.writeAs(args[1], data, info.Mode().Perm()|0o200) // no more readable than the keys were
+		return saveCard(cmd, output, card.Image, cardfile.Mode, card.Source)
 	}
 	return cmd
 }

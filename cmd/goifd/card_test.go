@@ -6,10 +6,11 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
-	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
+	"goifd/internal/tool/cardview"
 )
 
 // cardTool runs "goifd card" and checks its status and that it prints every one of the parts.
@@ -32,7 +33,7 @@ func TestCardNewAndShowKnowEveryType(t *testing.T) {
 	for _, name := range family.Names() {
 		cardTool(t, 0, "new "+strings.ToUpper(name)+" "+name)
 		cardTool(t, 0, "show "+name, "type     "+name)
-		var view cardView
+		var view cardview.View
 		if err := json.Unmarshal([]byte(cardTool(t, 0, "show --json "+name)), &view); err != nil || len(view.Zones) != len(family.ByName(name).Zones) {
 			t.Errorf("%s: %d zones, %v", name, len(view.Zones), err)
 		}
@@ -66,7 +67,7 @@ func TestCardCommandsLoseNothingAndSayWhatToDo(t *testing.T) {
 	cardTool(t, 1, "new sle4442 nowhere/b.card", "nowhere/b.card", "no such file")
 	cardTool(t, 1, "export a.eml a.card", "the card file comes first")
 	cardTool(t, 0, "export a.card a.eml")
-	cardTool(t, 1, "show a.eml", "a.eml: line 1", "goifd card import")
+	cardTool(t, 0, "show a.eml", "mifare1k")
 	cardTool(t, 1, "import a.card b.card", "is a card file already")
 	cardTool(t, 1, "restore --key FFFF a.card", "6 bytes, not 2")
 	cardTool(t, 1, "restore --code 12345 a.card", "--code")
@@ -78,9 +79,9 @@ func TestCardCommandsLoseNothingAndSayWhatToDo(t *testing.T) {
 func TestCardExportAndImportGoRound(t *testing.T) {
 	t.Chdir(t.TempDir())
 	cardTool(t, 0, "new mifare4k a.card")
-	for _, dump := range []string{"a.mfd", "a.bin", "a.eml"} {
+	for _, dump := range []string{"a.mfd", "a.bin", "a.eml", "a.mct", "a.json", "a.nfc"} {
 		cardTool(t, 0, "export a.card "+dump)
-		cardTool(t, 0, "import -f "+dump+" b.card")
+		cardTool(t, 0, "import -f "+dump+" b.card", "as type mifare4k")
 		if cardTool(t, 0, "show a.card") != cardTool(t, 0, "show b.card") {
 			t.Errorf("%s changes the card", dump)
 		}
@@ -89,24 +90,40 @@ func TestCardExportAndImportGoRound(t *testing.T) {
 	cardTool(t, 0, "show c.card", "at24c32", "0030  FF FF FF FF FF FF FF 07 80 69")
 }
 
-func TestKeyFilesAsPeopleSaveThem(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "keys")
-	for content, want := range map[string]string{
-		"\uFEFF# the door\r\nffffffffffff\r\n\r\nA0:A1:A2:A3:A4:A5 # directory": "2 keys",
-		string(cardfile.Format(family.ByName("mifare1k").New())):                "1 keys",
-		string(cardfile.Format(family.ByName("sle4442").New())):                 "has no MIFARE key",
-		"FFFFFFFFFFFF\nFFFF\n": "line 2: a MIFARE key has 6 bytes",
+func TestCardFilesAreNoMoreReadableThanUmaskAndSource(t *testing.T) {
+	t.Chdir(t.TempDir())
+	defer syscall.Umask(syscall.Umask(0))
+	for _, c := range []struct {
+		umask int
+		line  string
+		want  os.FileMode
+	}{
+		{0o077, "new mifare1k private.card", 0o600},
+		{0o002, "new mifare1k open.card", 0o664},
+		{0o002, "export private.card private.mfd", 0o600},
+		{0o002, "import private.mfd a.card", 0o600},
+		{0o027, "export open.card a.json", 0o640},
+		{0o002, "import a.json b.card", 0o660},
+		{0o002, "import -f private.mfd open.card", 0o600},
 	} {
-		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		keys, err := readMifareKeys(path)
-		got := string(rune('0'+len(keys))) + " keys"
-		if err != nil {
-			got = err.Error()
-		}
-		if !strings.Contains(got, want) {
-			t.Errorf("got %s, want %s", got, want)
+		syscall.Umask(c.umask)
+		cardTool(t, 0, c.line)
+		if info, err := os.Stat(c.line[strings.LastIndex(c.line, " ")+1:]); err != nil || info.Mode() != c.want {
+			t.Errorf("%s: %v, %v", c.line, info.Mode(), err)
 		}
 	}
+}
+
+func TestNoFormatGoesUnderAnothersExtension(t *testing.T) {
+	t.Chdir(t.TempDir())
+	cardTool(t, 0, "new sle4428 a.card")
+	for _, name := range []string{"a.json", "a.nfc", "a.mct"} {
+		cardTool(t, 1, "export a.card "+name, "cannot hold a card of type sle4428")
+	}
+	cardTool(t, 1, "export a.card a.keys", "writes no .keys files")
+	cardTool(t, 1, "new sle4442 b.bin", "only the main memory")
+	cardTool(t, 1, "dump --type sle4442 b.eml", "only the main memory")
+	cardTool(t, 0, "new mifare1k b.nfc")
+	cardTool(t, 0, "import b.nfc b.json", "Flipper")
+	cardTool(t, 0, "import b.json b.card", "Proxmark3")
 }

@@ -47,7 +47,7 @@ func TestVersion1SamplesStillRead(t *testing.T) {
 			t.Fatal(err)
 		}
 		chip := family.ByName(strings.TrimSuffix(filepath.Base(path), ".card"))
-		if families[chip.Family] = true; f.image.Chip != chip || !f.image.Equal(chip.New()) {
+		if families[chip.Family] = true; f.image.Chip != chip || !f.image.Equal(chip.Unknown()) {
 			t.Errorf("%s is no longer a new %s", path, chip.Name)
 		}
 	}
@@ -227,7 +227,7 @@ func FuzzParse(f *testing.F) {
 }
 
 func TestTheManualsExampleIsACard(t *testing.T) {
-	page, err := os.ReadFile("../../../docs/virtual-reader.md")
+	page, err := os.ReadFile("../../../docs/card-files.md")
 	if err != nil {
 		t.Fatal(err)
 	}

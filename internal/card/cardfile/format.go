@@ -9,7 +9,7 @@ import (
 	"goifd/internal/card/family"
 )
 
-// Mode is that of a new card file: pcscd may be another user of the group.
+// Mode is that of a new card file, before the umask: pcscd may be another user of the group.
 const Mode fs.FileMode = 0o664
 
 const (
@@ -164,4 +164,14 @@ func (f *File) absorb(image *family.Image, s family.Span) (bool, error) {
 		}
 	}
 	return true, nil
+}
+
+// UnknownSpans lists the bytes of a part that a file has as ??.
+func UnknownSpans(image *family.Image, part family.Part) (spans []family.Span) {
+	for at := range image.Chip.Size(part) {
+		if !image.Known(family.Span{Part: part, Address: at, Length: 1}) {
+			spans = family.Extend(spans, part, at)
+		}
+	}
+	return spans
 }

@@ -1,4 +1,4 @@
-// Package cardfile reads and writes card files, and the dumps of other programs.
+// Package cardfile reads and writes card files.
 //
 // Version 1 of the format is lines of "name = value", with comments from # on. The keys format and
 // type come first, then the type's other keys. A section such as [memory] follows for each address
@@ -7,11 +7,14 @@
 package cardfile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"goifd/internal/base/text"
 	"goifd/internal/card/family"
@@ -42,7 +45,9 @@ func (f *File) Image() *family.Image { return f.image.Clone() }
 // Read reads a card file. Its errors name the file and the line.
 func Read(path string) (*File, error) {
 	s, err := text.ReadFile(path)
-	if err != nil {
+	if err != nil && isBinary(path) {
+		return nil, fmt.Errorf(`%s is no card file; "goifd card import" converts a dump`, path)
+	} else if err != nil {
 		return nil, err
 	}
 	f, err := Parse(s)
@@ -50,6 +55,35 @@ func Read(path string) (*File, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return f, nil
+}
+
+// isBinary reports whether a file is small enough for a dump, and has bytes that no text has.
+func isBinary(path string) bool {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() > MaxSize {
+		return false
+	}
+	data, err := os.ReadFile(path)
+	_, isText := AsText(data)
+	return err == nil && !isText
+}
+
+// AsText is text.Decode for a file that may as well be a card's raw memory. Some bytes of another
+// encoding or a stray control character do not make it that; what Decode refuses becomes U+FFFD.
+func AsText(data []byte) (string, bool) {
+	s, err := text.Decode(data)
+	if err != nil {
+		if len(bytes.ToValidUTF8(data, nil)) < len(data)*3/4 || bytes.Count(data, []byte{0}) > len(data)/100 {
+			return "", false
+		}
+		s, err = text.Decode(bytes.ReplaceAll(bytes.ToValidUTF8(data, []byte("\uFFFD")), []byte{0}, []byte("\uFFFD")))
+	}
+	controls := 0
+	for _, r := range s {
+		if r < ' ' && !unicode.IsSpace(r) {
+			controls++
+		}
+	}
+	return s, err == nil && controls <= len(s)/100
 }
 
 // Parse reads text as text.Decode returns it.
@@ -122,7 +156,7 @@ func (p *parser) parseHead(name, value string) error {
 	}
 	chip, err := FindType(value)
 	if err == nil {
-		p.image, p.given = chip.New(), map[family.Part][]bool{}
+		p.image, p.given = chip.Unknown(), map[family.Part][]bool{}
 	}
 	return err
 }
@@ -176,7 +210,7 @@ func (p *parser) parseRow(addresses, value string) (family.Span, error) {
 	if err != nil {
 		return family.Span{}, err
 	}
-	cells, err := parseCells(value, unknownByte)
+	cells, err := ParseCells(value)
 	if err != nil {
 		return family.Span{}, err
 	}
@@ -203,7 +237,7 @@ func (p *parser) parseRow(addresses, value string) (family.Span, error) {
 			return span, fmt.Errorf("address %04X is given twice", first+i)
 		}
 		p.given[p.section][first+i] = true
-		cells[i%len(cells)].store(p.image, p.section, first+i)
+		cells[i%len(cells)].Store(p.image, p.section, first+i)
 	}
 	return span, nil
 }
@@ -217,30 +251,32 @@ func parseAddress(s string) (int, error) {
 	return int(n), nil
 }
 
-// cell is a byte, or that it is not known.
-type cell struct {
-	value byte
-	known bool
+// Cell is a byte, or that it is not known.
+type Cell struct {
+	Value byte
+	Known bool
 }
 
-func (c cell) store(image *family.Image, part family.Part, address int) {
-	if c.known {
-		image.Parts[part][address] = c.value
+// Store puts the cell into a card.
+func (c Cell) Store(image *family.Image, part family.Part, address int) {
+	if c.Known {
+		image.Parts[part][address] = c.Value
 	}
-	image.SetKnown(family.Span{Part: part, Address: address, Length: 1}, c.known)
+	image.SetKnown(family.Span{Part: part, Address: address, Length: 1}, c.Known)
 }
 
-func parseCells(s, unknown string) ([]cell, error) {
-	var cells []cell
-	for piece := range strings.SplitSeq(s, unknown) {
+// ParseCells reads hex in which ?? is an unknown byte.
+func ParseCells(s string) ([]Cell, error) {
+	var cells []Cell
+	for piece := range strings.SplitSeq(s, unknownByte) {
 		b, err := text.ParseHex(piece)
 		if err != nil {
 			return nil, err
 		}
 		for _, v := range b {
-			cells = append(cells, cell{v, true})
+			cells = append(cells, Cell{v, true})
 		}
-		cells = append(cells, cell{})
+		cells = append(cells, Cell{})
 	}
 	return cells[:len(cells)-1], nil
 }

@@ -7,7 +7,11 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
+	"goifd/internal/base/text"
+	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
 	"goifd/iso7816"
 )
@@ -17,10 +21,20 @@ type Card interface {
 	Transmit(command []byte) ([]byte, error)
 }
 
-// Code is a secret of a contact card. With no name it is the one that opens the card.
+// Code is a secret of a contact card, or a tag's password. With no name it is the one that opens the card.
 type Code struct {
 	Name  string
 	Value []byte
+}
+
+// ParseCode reads "HEX" or "NAME=HEX".
+func ParseCode(s string) (Code, error) {
+	name, digits, named := strings.Cut(s, "=")
+	if !named {
+		name, digits = "", s
+	}
+	value, err := text.ParseHex(digits)
+	return Code{Name: strings.TrimSpace(name), Value: value}, err
 }
 
 // Risk is what a question is about.
@@ -32,23 +46,70 @@ const (
 	Irreversible
 )
 
-// Copier works on one card. All of its functions must be set.
+// Copier works on one card. Ask, Progress and Note must be set.
 type Copier struct {
 	Card       Card
 	ATR        []byte
 	Codes      []Code
-	Keys       [][]byte // each is tried on each MIFARE sector
-	MultiBlock bool     // the reader moves several MIFARE blocks at once
+	Keys       [][]byte     // each is tried on each MIFARE sector
+	MultiBlock bool         // the reader moves several MIFARE blocks at once
+	Frames     bool         // the reader passes radio frames to a tag
+	Reselect   func() error // wakes a tag that has halted; may be nil
 
 	Ask      func(risk Risk, question string) error // an error stops the work
 	Progress func(stage string, done, total int)
 	Note     func(text string)
+	Stop     <-chan struct{} // closing it ends the work before the next command; may be nil
+
+	shielded bool // Stop must wait
+}
+
+// ErrStopped says that Stop ended the work.
+var ErrStopped = errors.New("interrupted")
+
+// shield lets commands through in spite of Stop, until its result is called.
+func (c *Copier) shield() func() {
+	c.shielded = true
+	return func() { c.shielded = false }
+}
+
+// method is how the cards of a family are copied.
+type method struct {
+	dump    func(*Copier, *family.Chip) (*family.Image, error)
+	restore func(*Copier, *family.Image) error
+}
+
+// methodOf returns nil for a card with a processor.
+func methodOf(f *family.Family) *method {
+	switch {
+	case f == family.Classic:
+		return &method{(*Copier).dumpClassic, (*Copier).restoreClassic}
+	case f == family.Ultralight:
+		return &method{(*Copier).dumpUltralight, (*Copier).restoreUltralight}
+	case f.IsI2C():
+		return &method{(*Copier).dumpI2C, (*Copier).restoreI2C}
+	case f.Type != 0:
+		return &method{(*Copier).dumpContact, (*Copier).restoreContact}
+	}
+	return nil
+}
+
+// Fits reports whether a card with an ATR could be copied as a type, with the Copier's codes and keys.
+// With a nil chip, any type will do.
+func (c *Copier) Fits(atr []byte, chip *family.Chip) bool {
+	trial := Copier{ATR: atr, Codes: c.Codes, Keys: c.Keys}
+	if chip != nil {
+		return trial.check(chip) == nil
+	}
+	return slices.ContainsFunc(family.Chips(), func(chip *family.Chip) bool { return trial.check(chip) == nil })
 }
 
 // Identify returns the type that the card shows.
 func (c *Copier) Identify() (*family.Chip, error) {
 	guess := family.FromATR(c.ATR)
 	switch {
+	case guess.Family == family.Ultralight:
+		return c.identifyTag()
 	case guess.Family == family.SLE4442:
 		if err := c.selectType(guess.Family); err != nil {
 			return nil, err
@@ -78,7 +139,7 @@ func isContactMemory(atr []byte) bool {
 func (c *Copier) check(chip *family.Chip) error {
 	guess, f := family.FromATR(c.ATR), chip.Family
 	switch {
-	case f.Type == 0 && f != family.Classic && f != family.Ultralight:
+	case methodOf(f) == nil:
 		return fmt.Errorf("type %s has a processor, and cannot be copied", chip.Name)
 	case guess.Family == nil && !isContactMemory(c.ATR):
 		return c.notMemory()
@@ -90,7 +151,9 @@ func (c *Copier) check(chip *family.Chip) error {
 		return fmt.Errorf("the card in the reader has %d bytes, fewer than type %s", guess.Size, chip.Name)
 	case len(c.Keys) > 0 && f != family.Classic:
 		return fmt.Errorf("type %s has no keys; the code of a contact card goes with --code", chip.Name)
-	case len(c.Codes) > 0 && len(chip.Codes) == 0:
+	case len(c.Codes) > 0 && chip.Tag != nil && !c.takesPassword(chip):
+		return fmt.Errorf("type %s takes no such code; the password of an NTAG or Ultralight EV1 has %d bytes", chip.Name, passwordSize)
+	case len(c.Codes) > 0 && len(chip.Codes) == 0 && chip.Tag == nil:
 		return fmt.Errorf("type %s has no code; the keys of a MIFARE Classic go with --key", chip.Name)
 	}
 	return nil
@@ -98,39 +161,19 @@ func (c *Copier) check(chip *family.Chip) error {
 
 // Dump reads all that it may of a card, twice. The rest is marked unknown.
 func (c *Copier) Dump(chip *family.Chip) (*family.Image, error) {
-	image, err := c.dump(chip)
+	if err := c.check(chip); err != nil {
+		return nil, err
+	}
+	image, err := methodOf(chip.Family).dump(c, chip)
 	if err != nil {
 		return nil, err
 	}
 	for _, part := range chip.Parts {
-		var unknown []family.Span
-		for at := range chip.Size(part) {
-			if !image.Known(one(part, at)) {
-				unknown = family.Extend(unknown, part, at)
-			}
-		}
-		if unknown != nil {
+		if unknown := cardfile.UnknownSpans(image, part); unknown != nil {
 			c.Note(fmt.Sprintf("the card does not show %s of [%v] with the codes and keys given; the file has ?? there", family.Addresses(unknown), part))
 		}
 	}
 	return image, nil
-}
-
-func (c *Copier) dump(chip *family.Chip) (*family.Image, error) {
-	if err := c.check(chip); err != nil {
-		return nil, err
-	}
-	switch chip.Family {
-	case family.Classic:
-		return c.dumpClassic(chip)
-	case family.Ultralight:
-		return c.dumpUltralight(chip)
-	}
-	card, err := c.openContact(chip)
-	if err != nil {
-		return nil, err
-	}
-	return card.Image, nil
 }
 
 // Restore makes the card equal to the known bytes of an image, but for those that name the card or
@@ -139,13 +182,7 @@ func (c *Copier) Restore(image *family.Image) error {
 	if err := c.check(image.Chip); err != nil {
 		return err
 	}
-	switch image.Chip.Family {
-	case family.Classic:
-		return c.restoreClassic(image)
-	case family.Ultralight:
-		return c.restoreUltralight(image)
-	}
-	return c.restoreContact(image)
+	return methodOf(image.Chip.Family).restore(c, image)
 }
 
 // plan is the steps of a restore, and what among them cannot be undone.
@@ -156,8 +193,18 @@ type plan struct {
 
 func (p *plan) add(step func() error) { p.steps = append(p.steps, step) }
 
+// send adds a command that must succeed.
+func (p *plan) send(c *Copier, command []byte) {
+	p.add(func() error {
+		_, err := c.send(command, 0)
+		return err
+	})
+}
+
 func (p *plan) risk(format string, args ...any) {
-	p.risks = append(p.risks, fmt.Sprintf(format, args...))
+	if risk := fmt.Sprintf(format, args...); !slices.Contains(p.risks, risk) {
+		p.risks = append(p.risks, risk)
+	}
 }
 
 func (c *Copier) run(p *plan) error {
@@ -179,6 +226,21 @@ func (c *Copier) run(p *plan) error {
 	return nil
 }
 
+// merged returns a span as the file wants it, with the card's bytes where the file has none. It also
+// says whether that may differ from the card, and whether every byte is known.
+func merged(want, card *family.Image, s family.Span) (data []byte, differs, whole bool) {
+	data, whole = bytes.Clone(card.Bytes(s)), true
+	for i := range data {
+		at := one(s.Part, s.Address+i)
+		if want.Known(at) {
+			differs = differs || !card.Known(at) || data[i] != want.Bytes(at)[0]
+			data[i] = want.Bytes(at)[0]
+		}
+		whole = whole && (want.Known(at) || card.Known(at))
+	}
+	return data, differs, whole
+}
+
 func unwritten(err error) error { return fmt.Errorf("%w; nothing was written", err) }
 
 func one(part family.Part, address int) family.Span {
@@ -186,6 +248,13 @@ func one(part family.Part, address int) family.Span {
 }
 
 func (c *Copier) exchange(command []byte) ([]byte, family.Status, error) {
+	select {
+	case <-c.Stop:
+		if !c.shielded {
+			return nil, family.NoDiagnosis, ErrStopped
+		}
+	default:
+	}
 	reply, err := c.Card.Transmit(command)
 	if err != nil {
 		return nil, family.NoDiagnosis, fmt.Errorf("sending % X: %w", command[:4], err)

@@ -33,6 +33,7 @@ func newJobOn(p virtual.Profile, card *family.Image, portable bool) *job {
 	j := &job{card: card, slot: cardtest.NewSlot(p, card, cards.Options{Guards: true, Portable: portable})}
 	j.Copier = Copier{
 		Card: j.slot, ATR: j.slot.ATR, MultiBlock: p.Model.Dialect == readers.DialectACR1281,
+		Frames:   p.Model.Dialect == readers.DialectJinmuyu,
 		Ask:      func(_ Risk, q string) error { j.questions = append(j.questions, q); return j.answer },
 		Progress: func(string, int, int) {},
 		Note:     func(text string) { j.notes = append(j.notes, text) },
@@ -97,7 +98,7 @@ func TestEveryMemoryCardGoesRoundOnEveryReader(t *testing.T) {
 		}
 		want := chip.New()
 		for _, z := range chip.Zones {
-			if z.Part == family.Memory && (z.Kind == family.Data || z.Name == "issuer data" && z.Kind == family.OneWay) {
+			if z.Part == family.Memory && z.Name != "configuration" && (z.Kind == family.Data || z.Name == "issuer data" && z.Kind == family.OneWay) {
 				for at := max(z.Address, 4); at < z.End(); at++ {
 					if !(family.State{Image: want}).Locked(at) {
 						want.Parts[family.Memory][at] = byte(at%251) | 3
@@ -197,15 +198,15 @@ func TestCodesAreSparedAndTheLastTryIsAskedFor(t *testing.T) {
 }
 
 func TestWhatCannotBeUndoneIsAskedForBeforeAnyWrite(t *testing.T) {
-	data := memory(0x28, "00")
+	data, unlocked := memory(0x28, "00"), edit{family.Protection, 0, "FF"}
 	for _, c := range []struct {
 		card, want *family.Image
 		secrets    []string
 		question   string
 	}{
-		{cardWith("sle4442"), cardWith("sle4442", data, edit{family.Protection, 2, "0F"}, edit{family.Security, 1, "01 02 03"}), []string{"FF*3"}, "protection bits of 14-17"},
+		{cardWith("sle4442"), cardWith("sle4442", data, edit{family.Protection, 2, "10"}, edit{family.Security, 1, "01 02 03"}), []string{"FF*3"}, "protection bits of 10-13"},
 		{cardWith("sle4428"), cardWith("sle4428", data, edit{family.Protection, 127, "FE"}, memory(1022, "12 34")), []string{"FF*2"}, "protection bits of 3F8"},
-		{cardWith("sle4432"), cardWith("sle4432", data, memory(3, "00")), nil, "ATR header"},
+		{cardWith("sle4432", unlocked), cardWith("sle4432", unlocked, data, memory(3, "00")), nil, "ATR header"},
 		{
 			cardWith("at88sc1608"), cardWith("at88sc1608", data, edit{family.Fuses, 0, "00"}, edit{family.Config, 0x10, "01"}, edit{family.Config, 0x79, "01 02 03"}),
 			[]string{"FF*3"}, "fuse PER",
@@ -266,15 +267,13 @@ func TestUnknownBytesLeaveTheCardsOwn(t *testing.T) {
 		t.Errorf("%v; the code is % X", err, card.Parts[family.Security])
 	}
 	card, want = cardWith("mifare1k", memory(0x3A, "02*6")), cardWith("mifare1k", memory(0x30, "01*6"))
-	want.SetKnown(keySpan(3, family.WithB), false)
+	want.SetKnown(cardfile.KeySpan(3, family.WithB), false)
 	if err := newJob(card, "FF*6").Restore(want); err != nil || !bytes.Equal(card.Bytes(blockSpan(3, 1)), hex("01*6 FF 07 80 69 02*6")) {
 		t.Errorf("%v; the trailer is % X", err, card.Bytes(blockSpan(3, 1)))
 	}
 }
 
 func TestTheReadBackFindsWhatTheReaderHides(t *testing.T) {
-	want := cardWith("at24c04", memory(0x10, "11"), memory(0x110, "22"))
-	wantError(t, newJob(cardWith("at24c02")).Restore(want), "address 10 of [memory] does not read back")
 	for _, name := range []string{"sle4432", "mifare1k", "ultralight"} {
 		j := newJob(cardWith(name))
 		j.slot.Tamper = func(command []byte, reader func([]byte) []byte) ([]byte, error) {
@@ -300,7 +299,8 @@ func TestTheReadBackFindsWhatTheReaderHides(t *testing.T) {
 
 // Whatever the card and the file hold, the plan is right: no step fails, and no code is presented wrongly.
 func TestARestoreEitherSucceedsOrWritesNothing(t *testing.T) {
-	names := []string{"sle4442", "sle4428", "at88sc153", "at88sc1608", "sle4436", "sle4404", "at88sc101", "at88sc102", "at88sc1003", "mifaremini", "ultralight"}
+	names := []string{"sle4442", "sle4428", "at88sc153", "at88sc1608", "sle4436", "sle4404", "at88sc101", "at88sc102", "at88sc1003", "mifaremini",
+		"ultralight", "ultralightc", "ultralightev1", "ultralightev1128", "ntag213", "ntag215"}
 	for _, name := range names {
 		chip := family.ByName(name)
 		zones := slices.DeleteFunc(slices.Clone(chip.Zones), func(z family.Zone) bool {
@@ -320,11 +320,18 @@ func TestARestoreEitherSucceedsOrWritesNothing(t *testing.T) {
 					j.Codes = append(j.Codes, Code{code.Name, bytes.Clone(card.Bytes(code.Span))})
 				}
 			}
+			if chip.Tag != nil && chip.Tag.Config != 0 && rapid.Bool().Draw(t, "password") {
+				j = withPassword(card)
+			}
 			if chip.Family == family.Classic {
-				j.Keys = KeysOf(card)
+				j.Keys = cardfile.KeysOf(card)
 			}
 			before := card.Clone()
-			if err := j.Restore(want); err != nil && !card.Equal(before) {
+			err := j.Restore(want)
+			if chip.Tag != nil { // reading may count
+				copy(card.Parts[family.Counters], before.Parts[family.Counters])
+			}
+			if err != nil && !card.Equal(before) || err == nil && chip.Tag != nil && !card.Equal(want) {
 				t.Fatalf("%s: %v", name, err)
 			}
 		})

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
 )
 
@@ -17,31 +18,19 @@ type classicCard struct {
 
 	number int    // under which the reader takes a key; -1 until found
 	loaded []byte // the key that it holds
+
+	newKeys, zeroKeys int // that a restore would write
+}
+
+func (c *classicCard) zeroKeysRemark() string {
+	if c.zeroKeys == 0 {
+		return ""
+	}
+	return fmt.Sprintf(", %d of them to zeros, which is also what a hidden key reads as", c.zeroKeys)
 }
 
 func blockSpan(block, n int) family.Span {
 	return family.Span{Part: family.Memory, Address: block * family.BlockSize, Length: n * family.BlockSize}
-}
-
-// keySpan returns where a trailer holds key A or B.
-func keySpan(trailer int, key family.Keys) family.Span {
-	s := family.Span{Part: family.Memory, Address: trailer*family.BlockSize + family.KeyAOffset, Length: family.KeySize}
-	if key == family.WithB {
-		s.Address += family.KeyBOffset
-	}
-	return s
-}
-
-func accessSpan(trailer int) family.Span {
-	return family.Span{Part: family.Memory, Address: trailer*family.BlockSize + family.AccessOffset, Length: family.KeyBOffset - family.AccessOffset}
-}
-
-// trailers lists the last block of each sector.
-func trailers(chip *family.Chip) (blocks []int) {
-	for block := 0; block*family.BlockSize < chip.Size(family.Memory); block = family.Trailer(block) + 1 {
-		blocks = append(blocks, family.Trailer(block))
-	}
-	return blocks
 }
 
 func firstBlock(trailer int) int {
@@ -52,31 +41,28 @@ func firstBlock(trailer int) int {
 	return first
 }
 
-// KeysOf returns the known keys of a MIFARE Classic, each once.
-func KeysOf(image *family.Image) (keys [][]byte) {
-	for _, trailer := range trailers(image.Chip) {
-		for _, key := range []family.Keys{family.WithA, family.WithB} {
-			if s := keySpan(trailer, key); image.Known(s) {
-				keys = addKey(keys, image.Bytes(s))
-			}
+func (c *Copier) newClassic(keys [][]byte) *classicCard {
+	card, seen := &classicCard{Copier: c, number: -1}, map[string]bool{}
+	for _, key := range keys {
+		if !seen[string(key)] {
+			card.keys, seen[string(key)] = append(card.keys, bytes.Clone(key)), true
 		}
 	}
-	return keys
-}
-
-func addKey(keys [][]byte, key []byte) [][]byte {
-	if slices.ContainsFunc(keys, func(k []byte) bool { return bytes.Equal(k, key) }) {
-		return keys
-	}
-	return append(keys, bytes.Clone(key))
-}
-
-func (c *Copier) newClassic(keys [][]byte) *classicCard {
-	card := &classicCard{Copier: c, number: -1}
-	for _, key := range keys {
-		card.keys = addKey(card.keys, key)
-	}
 	return card
+}
+
+// forgetKey puts the default key back into the reader, where any program could use the last one.
+func (c *classicCard) forgetKey() {
+	if c.number < 0 {
+		return
+	}
+	defer c.shield()()
+	for range 2 {
+		if c.loaded = nil; c.load([]byte(family.FactoryKey)) == nil {
+			return
+		}
+	}
+	c.Note("the reader may still hold one of the keys, where other programs can use it; unplug it, or dump any card with --key FFFFFFFFFFFF")
 }
 
 func (c *Copier) dumpClassic(chip *family.Chip) (*family.Image, error) {
@@ -84,6 +70,7 @@ func (c *Copier) dumpClassic(chip *family.Chip) (*family.Image, error) {
 		return nil, errors.New("give the card's keys with --key or --keys; a new card has --key FFFFFFFFFFFF")
 	}
 	card := c.newClassic(c.Keys)
+	defer card.forgetKey()
 	uid, status, err := c.exchange([]byte{family.Class, family.InsGetData, 0, 0, 0})
 	if err == nil {
 		err = card.survey("reading", chip)
@@ -109,7 +96,9 @@ func (c *classicCard) load(key []byte) error {
 	}
 	for _, number := range numbers {
 		_, status, err := c.exchange(append([]byte{family.Class, family.InsLoadKey, 0, byte(number), family.KeySize}, key...))
-		if err != nil || status == family.OK {
+		if errors.Is(err, ErrStopped) {
+			return err
+		} else if err != nil || status == family.OK {
 			c.number, c.loaded = number, bytes.Clone(key)
 			return err
 		}
@@ -134,7 +123,7 @@ func (c *classicCard) find(trailer int, which family.Keys) (bool, error) {
 	for i, key := range c.keys {
 		if ok, err := c.authenticate(trailer, which, key); err != nil || ok {
 			c.keys[0], c.keys[i] = key, c.keys[0]
-			c.image.Set(family.Memory, keySpan(trailer, which).Address, key)
+			c.image.Set(family.Memory, cardfile.KeySpan(trailer, which).Address, key)
 			return ok, err
 		}
 	}
@@ -143,11 +132,11 @@ func (c *classicCard) find(trailer int, which family.Keys) (bool, error) {
 
 // keyFor returns a known key among those with a right, or none.
 func (c *classicCard) keyFor(trailer int, right family.Keys) family.Keys {
-	if !c.image.Known(accessSpan(trailer)) {
+	if !c.image.Known(cardfile.AccessSpan(trailer)) {
 		return 0
 	}
 	for _, key := range []family.Keys{family.WithA, family.WithB} {
-		if key&right&c.access(trailer).Usable() != 0 && c.image.Known(keySpan(trailer, key)) {
+		if key&right&c.access(trailer).Usable() != 0 && c.image.Known(cardfile.KeySpan(trailer, key)) {
 			return key
 		}
 	}
@@ -178,7 +167,7 @@ func writeCommand(block int, data []byte) []byte {
 // survey reads every sector afresh.
 func (c *classicCard) survey(stage string, chip *family.Chip) error {
 	c.image = chip.Unknown()
-	all, opened := trailers(chip), false
+	all, opened := cardfile.Trailers(chip), false
 	for i, trailer := range all {
 		err := c.readTrailer(trailer)
 		if err == nil {
@@ -187,7 +176,7 @@ func (c *classicCard) survey(stage string, chip *family.Chip) error {
 		if err != nil {
 			return fmt.Errorf("sector %d: %w", family.Sector(trailer), err)
 		}
-		opened = opened || c.image.Known(accessSpan(trailer))
+		opened = opened || c.image.Known(cardfile.AccessSpan(trailer))
 		c.Progress(stage, i+1, len(all))
 	}
 	if !opened {
@@ -198,14 +187,14 @@ func (c *classicCard) survey(stage string, chip *family.Chip) error {
 
 func (c *classicCard) readTrailer(trailer int) error {
 	for _, which := range []family.Keys{family.WithA, family.WithB} {
-		if c.image.Known(keySpan(trailer, which)) {
+		if c.image.Known(cardfile.KeySpan(trailer, which)) {
 			break // key A showed it
 		}
 		ok, err := c.find(trailer, which)
 		if err != nil {
 			return err
 		}
-		if !ok || c.image.Known(accessSpan(trailer)) {
+		if !ok || c.image.Known(cardfile.AccessSpan(trailer)) {
 			continue
 		}
 		data, status, err := c.exchange(readCommand(trailer, family.BlockSize))
@@ -215,9 +204,9 @@ func (c *classicCard) readTrailer(trailer int) error {
 		if status != family.OK || len(data) < family.BlockSize {
 			continue // a key B that is mere data, or a sector locked for good
 		}
-		c.image.Set(family.Memory, accessSpan(trailer).Address, data[family.AccessOffset:family.KeyBOffset])
+		c.image.Set(family.Memory, cardfile.AccessSpan(trailer).Address, data[family.AccessOffset:family.KeyBOffset])
 		if c.access(trailer).Trailer().ReadKeyB&which != 0 {
-			c.image.Set(family.Memory, keySpan(trailer, family.WithB).Address, data[family.KeyBOffset:family.BlockSize])
+			c.image.Set(family.Memory, cardfile.KeySpan(trailer, family.WithB).Address, data[family.KeyBOffset:family.BlockSize])
 		}
 	}
 	return nil
@@ -235,7 +224,7 @@ func (c *classicCard) readData(trailer int) error {
 			continue
 		}
 		if key != current {
-			if err := c.open(trailer, key, c.image.Bytes(keySpan(trailer, key))); err != nil {
+			if err := c.open(trailer, key, c.image.Bytes(cardfile.KeySpan(trailer, key))); err != nil {
 				return err
 			}
 			current = key
@@ -248,4 +237,106 @@ func (c *classicCard) readData(trailer int) error {
 		c.image.Set(s.Part, s.Address, data)
 	}
 	return nil
+}
+
+func (c *Copier) restoreClassic(want *family.Image) error {
+	card := c.newClassic(slices.Concat(c.Keys, cardfile.KeysOf(want)))
+	defer card.forgetKey()
+	if err := card.survey("reading", want.Chip); err != nil {
+		return err
+	}
+	var p plan
+	for _, trailer := range cardfile.Trailers(want.Chip) {
+		if err := card.planSector(&p, want, trailer); err != nil {
+			return unwritten(fmt.Errorf("sector %d: %w", family.Sector(trailer), err))
+		}
+	}
+	if card.newKeys > 0 {
+		p.risk("change %d of the card's %d keys%s", card.newKeys, 2*len(cardfile.Trailers(want.Chip)), card.zeroKeysRemark())
+	}
+	if err := c.run(&p); err != nil {
+		return err
+	}
+	if err := card.survey("reading back", want.Chip); err != nil {
+		return err
+	}
+	for at := family.BlockSize; at < want.Chip.Size(family.Memory); at++ {
+		s := one(family.Memory, at)
+		inTrailer := family.Trailer(at/family.BlockSize) == at/family.BlockSize
+		if known := card.image.Known(s); want.Known(s) && (known && card.image.Parts[s.Part][at] != want.Parts[s.Part][at] || !known && inTrailer) {
+			return mismatch(s.Part, at)
+		}
+	}
+	return nil
+}
+
+func (c *classicCard) planSector(p *plan, want *family.Image, trailer int) error {
+	for block := max(firstBlock(trailer), 1); block <= trailer; block++ { // block 0 is the maker's
+		data, differs, whole := merged(want, c.image, blockSpan(block, 1))
+		switch {
+		case !differs:
+			continue
+		case !c.image.Known(cardfile.AccessSpan(trailer)):
+			return errors.New("none of the keys opens it; give its key with --key")
+		case !whole:
+			return fmt.Errorf("block %d is known only in part, from the file and the card together; give the sector's keys with --key", block)
+		}
+		right := c.access(trailer).Data(block).Write
+		if block == trailer {
+			var err error
+			if right, err = c.planTrailer(p, want, trailer, data); err != nil {
+				return err
+			}
+		}
+		which := c.keyFor(trailer, right)
+		switch {
+		case right&c.access(trailer).Usable() == 0:
+			return fmt.Errorf("its access bits forbid changing block %d", block)
+		case which == 0:
+			return fmt.Errorf("block %d needs the sector's other key; give it with --key", block)
+		}
+		key := bytes.Clone(c.image.Bytes(cardfile.KeySpan(trailer, which)))
+		if block == trailer { // for the read-back: a key may be partly the file's and partly the card's
+			c.keys = c.newClassic(append(c.keys, data[:family.KeySize], data[family.KeyBOffset:])).keys
+		}
+		p.add(func() error {
+			if err := c.open(trailer, which, key); err != nil {
+				return err
+			}
+			if _, err := c.send(writeCommand(block, data), 0); err != nil || block == trailer {
+				return err
+			}
+			// Now, since the new trailer may hide the block.
+			got, err := c.send(readCommand(block, len(data)), len(data))
+			if err == nil && !bytes.Equal(got, data) {
+				err = mismatch(family.Memory, block*family.BlockSize)
+			}
+			return err
+		})
+	}
+	return nil
+}
+
+// planTrailer returns the keys that may make the change.
+func (c *classicCard) planTrailer(p *plan, want *family.Image, trailer int, data []byte) (family.Keys, error) {
+	next, rights := family.AccessOf(data), c.access(trailer).Trailer()
+	if !next.Valid() {
+		return 0, errors.New("the file's access bits contradict themselves, and would lock the sector for good")
+	}
+	right := family.WithA | family.WithB
+	for _, key := range []family.Keys{family.WithA, family.WithB} {
+		if value, differs, _ := merged(want, c.image, cardfile.KeySpan(trailer, key)); differs {
+			right &= rights.WriteKeys
+			if c.newKeys++; uniform(value) && value[0] == 0 {
+				c.zeroKeys++
+			}
+		}
+	}
+	if _, differs, _ := merged(want, c.image, cardfile.AccessSpan(trailer)); differs {
+		right &= rights.WriteAccess
+		if next.Trailer().WriteAccess == 0 {
+			p.risk("give sector %d access bits that can never be changed", family.Sector(trailer))
+		}
+	}
+	return right, nil
 }

@@ -24,6 +24,14 @@ func (c *Copier) selectType(f *family.Family) error {
 	return nil
 }
 
+func (c *Copier) dumpContact(chip *family.Chip) (*family.Image, error) {
+	card, err := c.openContact(chip)
+	if err != nil {
+		return nil, err
+	}
+	return card.Image, nil
+}
+
 // openContact reads what is free, and then what each code adds. The code that opens the card stays active.
 func (c *Copier) openContact(chip *family.Chip) (*contactCard, error) {
 	card := &contactCard{Copier: c, State: family.State{Image: chip.Unknown()}}

@@ -21,10 +21,8 @@ func (c *Copier) restoreContact(want *family.Image) error {
 	if err != nil {
 		return err
 	}
-	p := &contactPlan{card: card, want: want, model: family.State{Image: card.Clone(), Active: card.Active}}
-	if page := min(want.Chip.Page, family.MaxPage); want.Chip.Family.IsI2C() {
-		p.request(family.Request{Op: family.SelectPage, Data: []byte{family.PageCode(page)}})
-	}
+	p := &contactPlan{card: card, want: want.Clone(), model: family.State{Image: card.Clone(), Active: card.Active}}
+	p.spareMakersBytes()
 	for _, stage := range []func() error{p.erase, p.write, p.protect, p.blow} {
 		if err := stage(); err != nil {
 			return unwritten(err)
@@ -33,7 +31,6 @@ func (c *Copier) restoreContact(want *family.Image) error {
 	if err := c.run(&p.plan); err != nil {
 		return err
 	}
-	// A card smaller than its type takes every write, and only this shows that they overlap.
 	return card.each("reading back", func(s family.Span, data []byte) error { return compare(p.model, s, data) })
 }
 
@@ -48,12 +45,25 @@ func compare(model family.State, s family.Span, data []byte) error {
 	return nil
 }
 
+// spareMakersBytes leaves out the header and the application identifier where they are locked, as on a
+// card from the factory. Like a serial number they belong to the card, not to its contents.
+func (p *contactPlan) spareMakersBytes() {
+	var spared []family.Span
+	for _, s := range []family.Span{{Length: 8}, {Address: 0x15, Length: 6}} {
+		for at := s.Address; at < s.End(); at++ {
+			if p.model.Locked(at) && p.differs(family.Memory, at) {
+				p.want.SetKnown(one(family.Memory, at), false)
+				spared = family.Extend(spared, family.Memory, at)
+			}
+		}
+	}
+	if spared != nil {
+		p.card.Note(fmt.Sprintf("the card's locked header differs from the file at %s, and stays as it is", family.Addresses(spared)))
+	}
+}
+
 func (p *contactPlan) request(r family.Request) {
-	command := p.model.Chip.Family.Append(nil, r)
-	p.add(func() error {
-		_, err := p.card.send(command, 0)
-		return err
-	})
+	p.send(p.card.Copier, p.model.Chip.Family.Append(nil, r))
 }
 
 // expect adds a read-back of a span as the model has it now.
@@ -227,15 +237,15 @@ func (p *contactPlan) writePiece(s family.Span) error {
 		}
 		return p.refusal(s.Part, p.obstacle(p.model, s))
 	}
-	risk := ""
 	switch {
 	case zone.Kind == family.Header:
-		risk = "change the ATR header, after which readers may no longer recognise the card"
+		p.risk("change the ATR header, after which readers may no longer recognise the card")
 	case zone.Kind == family.OneWay, p.model.ClearsOnly(s.Part, s.Address) && !p.model.CanErase(s.Address):
-		risk = "clear bits in the " + zone.Name
-	}
-	if risk != "" && !slices.Contains(p.risks, risk) {
-		p.risk("%s", risk)
+		p.risk("clear bits in the %s", zone.Name)
+	case zone.Kind == family.Secret && p.want.Known(zone.Span) && uniform(p.want.Bytes(zone.Span)) && p.want.Bytes(s)[0] == 0:
+		p.risk("set the %s to zeros, which may only be what the file's source read in its place", zone.Name)
+	case p.mayHitCounter(s):
+		p.risk("write where an SLE4428 has its try counter; if the card is one, that can lock it for good")
 	}
 	r := family.Request{Op: family.Write, Part: s.Part, Address: s.Address, Data: p.want.Bytes(s)}
 	if s.Part == family.Security {
@@ -245,6 +255,13 @@ func (p *contactPlan) writePiece(s family.Span) error {
 	p.model.Set(s.Part, s.Address, r.Data)
 	p.expect(s)
 	return nil
+}
+
+// mayHitCounter holds if the file is an SLE4418's, but the card reads like an SLE4428 that hides its code.
+func (p *contactPlan) mayHitCounter(s family.Span) bool {
+	chip, code := p.want.Chip, family.ByName("sle4428").Codes[0]
+	return chip.Family == family.SLE4428 && len(chip.Codes) == 0 && s.Holds(code.Counter.Part, code.Counter.Address) &&
+		bytes.Equal(p.card.Bytes(code.Span), make([]byte, code.Length))
 }
 
 func (p *contactPlan) refusal(part family.Part, at int) error {

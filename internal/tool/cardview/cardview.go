@@ -1,28 +1,30 @@
-package main
+// Package cardview describes a card to a person.
+package cardview
 
 import (
 	"fmt"
 	"io"
 	"strings"
 
-	"github.com/spf13/cobra"
-
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
 )
 
-// cardView is what "goifd card show" prints.
-type cardView struct {
+// View is a card with its zones named. Its JSON is part of the tool's interface.
+type View struct {
 	Type     string            `json:"type"`
 	Family   string            `json:"family"`
 	Inferred bool              `json:"inferred"`
 	ATR      string            `json:"atr"`
 	UID      string            `json:"uid,omitempty"`
 	Values   map[string]string `json:"values,omitempty"`
-	Zones    []zoneView        `json:"zones"`
+	Zones    []Zone            `json:"zones"`
+
+	image *family.Image
 }
 
-type zoneView struct {
+// Zone is one zone's bytes.
+type Zone struct {
 	Name    string `json:"name"`
 	Section string `json:"section"`
 	Address int    `json:"address"`
@@ -33,42 +35,20 @@ type zoneView struct {
 	span family.Span
 }
 
-func newCardShowCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "show FILE",
-		Short:   "Show a card file in hex, with its zones named",
-		Example: "  goifd card show desk/contact.card",
-		Args:    cobra.ExactArgs(1),
-	}
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		file, err := cardfile.Read(args[0])
-		if err != nil {
-			return err
-		}
-		image := file.Image()
-		if *asJSON {
-			return printJSON(cmd, viewCard(image))
-		}
-		_, err = io.WriteString(cmd.OutOrStdout(), viewCard(image).text(image))
-		return err
-	}
-	return cmd
-}
-
-func viewCard(image *family.Image) cardView {
+// Of describes a card.
+func Of(image *family.Image) View {
 	chip := image.Chip
-	v := cardView{
+	v := View{
 		Type: chip.Name, Family: chip.Family.Name, Inferred: chip.Inferred,
 		ATR: fmt.Sprintf("% X", image.ATR()), UID: fmt.Sprintf("% X", image.UID()),
-		Values: map[string]string{}, Zones: []zoneView{},
+		Values: map[string]string{}, Zones: []Zone{}, image: image,
 	}
 	for _, part := range chip.Parts {
 		if !part.Addressed() && part != family.ATR && part != family.UID {
 			v.Values[part.String()] = cardfile.Hex(image, image.Whole(part))
 		}
 		for z := chip.ZoneAt(part, 0); z != nil; z = chip.ZoneAt(part, z.End()) {
-			v.Zones = append(v.Zones, zoneView{z.Name, part.String(), z.Address, z.Length, cardfile.Hex(image, z.Span), remark(image, z), z.Span})
+			v.Zones = append(v.Zones, Zone{z.Name, part.String(), z.Address, z.Length, cardfile.Hex(image, z.Span), remark(image, z), z.Span})
 		}
 	}
 	return v
@@ -114,7 +94,9 @@ func accessRemark(image *family.Image, trailer family.Span) string {
 	return "key A, access bits, key B"
 }
 
-func (v cardView) text(image *family.Image) string {
+// Text returns the view as a hex listing.
+func (v View) Text() string {
+	image := v.image
 	var out strings.Builder
 	fmt.Fprintf(&out, "type     %s (%s)\n", v.Type, v.Family)
 	if v.Inferred {
@@ -166,4 +148,17 @@ func hexRows(out io.Writer, image *family.Image, s family.Span) {
 		}
 		fmt.Fprintf(out, "  %04X  %-*s %s\n", row.Address, 3*width, strings.Repeat("   ", row.Address%width)+cardfile.Hex(image, row), letters)
 	}
+}
+
+// Types lists the card types, with a line for each family.
+func Types() string {
+	var lines []string
+	var last *family.Family
+	for _, chip := range family.Chips() {
+		if chip.Family != last {
+			lines, last = append(lines, " "), chip.Family
+		}
+		lines[len(lines)-1] += " " + chip.Name
+	}
+	return strings.Join(lines, "\n")
 }
