@@ -20,7 +20,9 @@ export CGO_ENABLED := 1
 .PHONY: build built test test-user test-arm test-vm demo bench soak fuzz lint install uninstall clean
 .PHONY: install-extra uninstall-extra need-build need-demo need-test need-vm
 
+# The empty go.mod keeps the examples that packaging stages there out of "./...".
 build: need-build
+	mkdir -p build && touch build/go.mod
 	$(GO_BUILD) -buildmode=c-shared -o $(OUT)/$(BUNDLE)/Contents/Linux/libgoifd.so ./cmd/ifdhandler
 	$(GO_BUILD) -o $(OUT)/goifd ./cmd/goifd
 	go run -trimpath ./internal/tool/bundle/generate $(OUT)/$(BUNDLE)/Contents/Info.plist $(OUT)/$(USB_RULES)
@@ -30,12 +32,12 @@ build: need-build
 
 # sudo's PATH seldom has Go, so "sudo make install" takes what "make" has built.
 built: $(if $(shell command -v go),build)
-	@[ -e $(OUT)/built ] && [ -z "$$(find . -name '*.go' ! -name '*_test.go' -newer $(OUT)/built)" ] || \
+	@[ -e $(OUT)/built ] && [ -z "$$(find . -name build -prune -o -name '*.go' ! -name '*_test.go' -newer $(OUT)/built -print)" ] || \
 		{ echo 'Go is not on PATH, and $(OUT)/ is missing or older than the source. Run "make" first, without sudo.' >&2; exit 1; }
 
 test: need-test
 	go test -race $$(go list ./... | grep -v '^goifd/test/')
-	go test -count=1 ./test/e2e
+	go test -count=1 ./test/layout ./test/e2e
 
 test-user: need-test
 	GOIFD_RIG_USER=pcscd go test -count=1 ./test/e2e
