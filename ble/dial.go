@@ -31,7 +31,8 @@ const (
 
 // Dial connects to the reader and authenticates. It may be called again and again: a master key
 // that was refused is not tried again, by this process or a later one. An error says what to do, and
-// has the same text for as long as its cause lasts. ctx bounds the dialling alone.
+// has the same text for as long as its cause lasts. ctx bounds the dialling alone, which waits about
+// 40 s for a reader that is asleep.
 func Dial(ctx context.Context, address Address, settings config.Settings, log logging.Logger) (*ccid.Link, error) {
 	d := dialer{address: address, settings: settings, log: log, patience: patience}
 	d.connect = func(ctx context.Context) (peripheral, error) {
@@ -53,14 +54,8 @@ func (d dialer) dial(ctx context.Context) (*ccid.Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, err := d.connect(ctx)
+	r, err := d.reach(ctx)
 	if err != nil {
-		return nil, err
-	}
-	r, err := openRadio(ctx, p, d.patience)
-	if errors.Is(err, bluez.ErrNoCharacteristic) {
-		return nil, fmt.Errorf("this is not an ACR3901U-S1; check the address (%w)", err)
-	} else if err != nil {
 		return nil, err
 	}
 	stop := context.AfterFunc(ctx, r.wake)
@@ -73,6 +68,33 @@ func (d dialer) dial(ctx context.Context) (*ccid.Link, error) {
 		return nil, err
 	}
 	return link, nil
+}
+
+// reach connects and subscribes. It leaves word for the doctor of a reader that asks for pairing.
+func (d dialer) reach(ctx context.Context) (*radio, error) {
+	address := d.address.String()
+	unpaired := fmt.Errorf("%w; run: sudo goifd add bluetooth %s", bluez.ErrNotPaired, address)
+	if blekey.AwaitsPairing(address, time.Now()) {
+		return nil, unpaired
+	}
+	p, err := d.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	r, err := openRadio(ctx, p, d.patience)
+	wantsPairing := errors.Is(err, bluez.ErrNotPaired)
+	if err == nil || wantsPairing {
+		if err := blekey.SetWantsPairing(address, wantsPairing); err != nil {
+			d.log.Errorf("noting whether the reader asks for pairing: %v", err)
+		}
+	}
+	switch {
+	case wantsPairing:
+		return nil, unpaired
+	case errors.Is(err, bluez.ErrNoCharacteristic):
+		return nil, fmt.Errorf("this is not an ACR3901U-S1; check the address (%w)", err)
+	}
+	return r, err
 }
 
 // usableKey leaves the reader, and its battery, alone while the key may not be tried.

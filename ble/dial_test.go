@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"goifd/internal/rig/blefront"
 	"goifd/internal/rig/testutil"
@@ -245,4 +246,23 @@ func TestDiallingLeavesNoDescriptorOpen(t *testing.T) {
 		_ = r.try()
 	}
 	testutil.Eventually(t, "all descriptors are closed", func() bool { return count() <= before })
+}
+
+func TestAReaderThatAsksForPairingIsNamedAndLeftAlone(t *testing.T) {
+	r := newRig(t, "V1.20", blefront.Options{})
+	address := r.address.String()
+	r.unpaired = true
+	for range 3 {
+		expectText(t, r.try(), "not paired", "sudo goifd add bluetooth "+address)
+	}
+	if r.expectTries(0, 0); r.connects != 1 || !blekey.WantsPairing(address) {
+		t.Errorf("%d connections; marked: %t", r.connects, blekey.WantsPairing(address))
+	}
+	// Another tool pairs it, and time passes.
+	r.unpaired = false
+	marks, _ := filepath.Glob(filepath.Join(os.Getenv(blekey.FolderVariable), "*.unpaired"))
+	r.must(os.Chtimes(marks[0], time.Time{}, time.Now().Add(-time.Hour)))
+	if r.must(r.try()); blekey.WantsPairing(address) {
+		t.Error("the mark stays")
+	}
 }

@@ -26,7 +26,7 @@ type peripheral interface {
 
 // The characteristics, by the only part of their UUIDs that is known for sure.
 const (
-	repliesUUID  = "ae448002"
+	repliesUUID  = bluez.ACR3901Replies
 	commandsUUID = "ae448003"
 	statusUUID   = "ae448004"
 	batteryUUID  = "ae442a19"

@@ -40,12 +40,16 @@ const (
 
 // sockets is a peripheral that leads straight to the firmware model.
 type sockets struct {
-	reader *blefront.Reader
-	lacks  string
-	fds    []int
+	reader   *blefront.Reader
+	lacks    string
+	unpaired bool
+	fds      []int
 }
 
 func (s *sockets) AcquireNotify(_ context.Context, uuid string) (int, error) {
+	if s.unpaired {
+		return -1, bluez.ErrNotPaired
+	}
 	if uuid == s.lacks {
 		return -1, fmt.Errorf("%w: %s", bluez.ErrNoCharacteristic, uuid)
 	}
@@ -83,6 +87,7 @@ type rig struct {
 	card     *isocard.Card
 	lines    testutil.Log
 	lacks    string // a characteristic
+	unpaired bool
 	connects int
 
 	// Set by open.
@@ -104,7 +109,7 @@ func newRig(t testing.TB, version string, o blefront.Options) *rig {
 		address: Address{0xAA, 0xBB, 0xCC, 0xDD, 0xEE, 0xFF}, settings: config.Default(), log: r.lines.Logger(), patience: long,
 		connect: func(context.Context) (peripheral, error) {
 			r.connects++
-			return &sockets{reader: r.front, lacks: r.lacks}, nil
+			return &sockets{reader: r.front, lacks: r.lacks, unpaired: r.unpaired}, nil
 		},
 	}
 	return r

@@ -1,98 +1,89 @@
 package main
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
-	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"goifd/ble"
-	"goifd/internal/linux/bluez"
-	"goifd/internal/settings/blekey"
-	"goifd/internal/settings/config"
-	"goifd/internal/tool/setup"
+	"goifd/internal/tool/blesetup"
 	"goifd/readers"
 )
+
+// errOnlyPaired ends "goifd add bluetooth" well, for a reader that lacked nothing but pairing.
+var errOnlyPaired = errors.New("the reader was added before")
 
 func (c addCommands) bluetooth() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "bluetooth [ADDRESS]",
 		Aliases: []string{"ble"},
 		Short:   "Add an ACR3901U-S1 on Bluetooth",
-		Long: `Scan for an ACR3901U-S1 and add it. The address is needed only if several are in reach. No pairing is needed.
+		Long: `Scan for an ACR3901U-S1, pair with it if it asks, and add it. The address is needed only if several are in reach.
+A reader that was added before is only paired.
 A few wrong keys lock the reader for good, so give --key-file if it no longer has the factory key.`,
 		Example: "  sudo goifd add bluetooth\n  sudo goifd add bluetooth AA:BB:CC:DD:EE:FF --key-file /etc/goifd/door.key",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	noProbe := cmd.Flags().Bool("no-probe", false, "take the address without scanning")
+	noProbe := cmd.Flags().Bool("no-probe", false, "take the address without scanning or connecting")
+	always := cmd.Flags().Bool("pair", false, "pair anew, even if the reader does not ask")
 	length := cmd.Flags().Duration("scan", 5*time.Second, "how long to scan")
 	keyFile := cmd.Flags().String("key-file", "", "the `file` with the reader's master key")
 	adapter := cmd.Flags().String("adapter", "", "the `adapter` to use, such as hci1")
-	return c.bind(cmd, func(cmd *cobra.Command, args []string) (a addition, err error) {
-		address := ""
-		if len(args) > 0 {
-			parsed, err := ble.ParseAddress(args[0])
-			if err != nil {
-				return a, err
-			}
-			address = parsed.String()
-		}
-		if *adapter != "" {
-			a.settings = append(a.settings, [2]string{"adapter", *adapter})
-		}
-		if *keyFile != "" {
-			if *keyFile, err = filepath.Abs(*keyFile); err != nil {
-				return a, err
-			}
-			if _, err := blekey.Load(*keyFile); err != nil {
-				return a, err
-			}
-			a.settings = append(a.settings, [2]string{"key_file", *keyFile})
-		}
-		if !*noProbe {
-			address, err = scan(cmd, address, *adapter, *length)
-		} else if address == "" {
+	cmd.MarkFlagsMutuallyExclusive("no-probe", "pair")
+	add := c.bind(cmd, func(cmd *cobra.Command, args []string) (addition, error) {
+		r, err := blesetup.NewReader(system, append(args, "")[0], *adapter, *keyFile)
+		switch {
+		case err != nil:
+		case !*noProbe:
+			err = scanFor(cmd, r, *length)
+		case len(args) == 0 || args[0] == "":
 			err = errors.New("--no-probe needs the reader's address")
 		}
-		a.device, a.defaultName, a.prepare = "ble:"+address, readers.ACR3901U.Name+" Bluetooth", system.MakeStateFolder
+		if err != nil {
+			return addition{}, err
+		}
+		a := addition{device: r.Device(), defaultName: readers.ACR3901U.Name + " Bluetooth", settings: r.Settings(), prepare: system.MakeStateFolder}
+		if *noProbe {
+			return a, nil
+		}
+		paired, err := pairWith(cmd, r, *always)
+		if paired && r.Added() && len(a.settings) == 0 {
+			err = errOnlyPaired
+		}
 		return a, err
-	})
+	}).RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := add(cmd, args); !errors.Is(err, errOnlyPaired) {
+			return err
+		}
+		return nil
+	}
+	return cmd
 }
 
-// scan returns the address of the wanted reader or, with none wanted, of the only new one in reach.
-func scan(cmd *cobra.Command, wanted, adapter string, length time.Duration) (string, error) {
-	if adapter == "" {
-		settings, err := config.LoadFrom(system.Daemon().Settings)
-		if err != nil {
-			return "", err
-		}
-		adapter = settings.For(readers.ACR3901U.Key, "ble:"+wanted).Adapter
-	}
+func scanFor(cmd *cobra.Command, r *blesetup.Reader, length time.Duration) error {
 	fmt.Fprintf(cmd.ErrOrStderr(), "Scanning for %v...\n", length)
-	found, err := bluez.Scan(cmd.Context(), adapter, length)
-	if err != nil {
-		return "", err
+	found, err := r.Scan(cmd.Context(), length)
+	if err == nil {
+		fmt.Fprintf(cmd.OutOrStdout(), "Found %q at %s.\n", found.Name, found.Address)
 	}
-	known, _ := system.Configured() // adding reports a broken list
-	found = slices.DeleteFunc(found, func(f bluez.Found) bool {
-		if wanted != "" {
-			return f.Address != wanted
-		}
-		return !f.IsACR3901() || slices.ContainsFunc(known, func(e setup.Entry) bool { return system.SameDevice(e.Device, "ble:"+f.Address) })
+	return err
+}
+
+func pairWith(cmd *cobra.Command, r *blesetup.Reader, always bool) (bool, error) {
+	paired, err := r.Pair(cmd.Context(), always, func() string {
+		fmt.Fprint(cmd.ErrOrStderr(), "The reader's passkey: ")
+		typed, _ := bufio.NewReader(cmd.InOrStdin()).ReadString('\n') // no answer is no passkey
+		return typed
 	})
-	if len(found) == 0 {
-		return "", errors.New("no such reader is in reach; wake it, disconnect it from other hosts and try again, or give its address with --no-probe")
+	if errors.Is(err, blesetup.ErrNotAsked) {
+		fmt.Fprintf(cmd.ErrOrStderr(), "Note: %v.\n", err)
+		return false, nil
 	}
-	if len(found) > 1 {
-		lines := ""
-		for _, f := range found {
-			lines += fmt.Sprintf("\n  %s  %q  %d dBm", f.Address, f.Name, f.RSSI)
-		}
-		return "", fmt.Errorf("several readers are in reach; give the address of one:%s", lines)
+	if paired {
+		fmt.Fprintln(cmd.OutOrStdout(), "Paired with the reader.")
 	}
-	fmt.Fprintf(cmd.OutOrStdout(), "Found %q at %s.\n", found[0].Name, found[0].Address)
-	return found[0].Address, nil
+	return paired, err
 }

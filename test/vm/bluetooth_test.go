@@ -41,13 +41,17 @@ type bleRig struct {
 	reader   string
 }
 
-func (r *bleRig) start(t *testing.T, o blefront.Options, settings string) {
+func (r *bleRig) attach(t *testing.T, o blefront.Options) {
 	t.Setenv(blekey.FolderVariable, t.TempDir())
 	r.firmware = virtual.New(blefront.Profile("V1.20"))
 	r.card = isocard.New(nil)
 	r.insert(t, r.card)
 	r.front = blefront.New(r.firmware.Interface(0), o)
 	r.server.Attach(t, r.front)
+}
+
+func (r *bleRig) start(t *testing.T, o blefront.Options, settings string) {
+	r.attach(t, o)
 	r.daemon = pcscd.Start(t, pcscd.Options{
 		Readers: []pcscd.Entry{{Name: "Handheld", Device: "ble:" + r.server.Address}}, Settings: settings,
 	})
@@ -76,7 +80,8 @@ func TestBluetooth(t *testing.T) {
 		}{
 			{"a short APDU", r.expectWorking}, {"600 bytes each way", r.longAPDUs}, {"escapes and battery", r.escapes},
 			{"card removal", r.removal}, {"an SLE4442 write", r.memoryCard}, {"a scan", r.scan}, {"a second host program", r.rival},
-			{"a dropped link", r.droppedLink}, {"sleep", r.sleep}, {"BlueZ restarts", r.blueZRestarts}, {"pcscd is killed", r.pcscdKilled},
+			{"a dropped link", r.droppedLink}, {"BlueZ restarts", r.blueZRestarts}, {"pcscd is killed", r.pcscdKilled},
+			{"sleep", r.sleep}, {"pcscd's first client", r.firstClient},
 		} {
 			if !t.Run(step.name, step.run) {
 				return
@@ -171,35 +176,57 @@ func (r *bleRig) droppedLink(t *testing.T) {
 }
 
 func (r *bleRig) sleep(t *testing.T) {
+	r.daemon.Restart(t) // or the last outage would hide this one's errors
+	r.expectWorking(t)
+	before := len(r.daemon.LogLines("goifd: "))
 	r.server.SetInReach(false)
 	r.front.Sleep()
-	r.daemon.WaitLog(t, "went to sleep")
-	r.daemon.WaitLog(t, "not in reach")
 	pcscd.WaitEmpty(t, r.reader)
-	// The driver has just called off a connection. One made in that instant can stay half open.
-	time.Sleep(2 * time.Second)
+	testutil.Eventually(t, "the driver has hung up", func() bool { return !r.server.Linked() })
 	r.front.Wake()
 	r.server.SetInReach(true)
 	r.expectWorking(t)
+	if lines := r.daemon.LogLines("goifd: ")[before:]; len(lines) > 0 {
+		t.Errorf("errors were logged: %q", lines)
+	}
 }
 
 func (r *bleRig) blueZRestarts(t *testing.T) {
-	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-		r.server.SetInReach(false) // until its services are registered again
-		r.stack.StopBlueZ(signal)
-		pcscd.WaitEmpty(t, r.reader)
-		r.daemon.WaitLog(t, "BlueZ is not running")
-		r.stack.StartBlueZ(t)
-		r.server.Register(t)
-		r.server.SetInReach(true)
-		r.expectWorking(t)
+	r.restartBlueZ(t, syscall.SIGTERM)
+	r.restartBlueZ(t, syscall.SIGKILL)
+}
+
+func (r *bleRig) restartBlueZ(t *testing.T, signal syscall.Signal) {
+	r.server.SetInReach(false) // until its services are registered again
+	r.stack.StopBlueZ(signal)
+	pcscd.WaitEmpty(t, r.reader)
+	r.daemon.WaitLog(t, "BlueZ is not running")
+	r.stack.StartBlueZ(t)
+	if !r.server.Cached(t) {
+		t.Error("BlueZ started with no cached handles")
 	}
+	r.server.Register(t)
+	r.server.SetInReach(true)
+	r.expectWorking(t)
 }
 
 func (r *bleRig) pcscdKilled(t *testing.T) {
 	r.daemon.Stop(t, syscall.SIGKILL)
 	r.daemon.Start(t)
 	r.expectWorking(t)
+}
+
+// firstClient looks once after each start, as the program that starts pcscd does. pcscd's wait is
+// bounded, and a crowded machine may miss it, so there may be several starts.
+func (r *bleRig) firstClient(t *testing.T) {
+	testutil.Eventually(t, "a start of pcscd shows the card at once", func() bool {
+		r.daemon.Stop(t, syscall.SIGINT)
+		testutil.Eventually(t, "the link has ended", func() bool { return !r.server.Linked() })
+		r.daemon.Start(t)
+		state, err := pcscd.Context(t).State(r.reader)
+		testutil.Must(t, err)
+		return state.State.Has(pcsc.StatePresent)
+	})
 }
 
 func (r *bleRig) wrongKey(t *testing.T) {

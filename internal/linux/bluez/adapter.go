@@ -11,7 +11,7 @@ import (
 	"github.com/godbus/dbus/v5"
 )
 
-const discoveryInterval = 250 * time.Millisecond
+const discoveryInterval = 100 * time.Millisecond
 
 // adapter is a powered adapter, on a bus connection of its own.
 type adapter struct {
@@ -68,6 +68,9 @@ type Found struct {
 	RSSI      int      // in dBm; 0 if not heard
 	Connected bool
 }
+
+// ACR3901Replies starts the UUID of the characteristic by which the reader answers.
+const ACR3901Replies = "ae448002"
 
 // IsACR3901 reports whether the device calls itself one, or offers its service.
 func (f Found) IsACR3901() bool {

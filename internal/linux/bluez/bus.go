@@ -8,12 +8,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/godbus/dbus/v5"
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -30,23 +29,23 @@ var (
 	errSilent  = errors.New("BlueZ does not answer")
 )
 
-// bus is a private connection to the system bus.
+// bus is a private connection to the system bus, for one goroutine at a time.
 type bus struct {
-	conn *dbus.Conn
-
-	// The bus owns every socket that it receives, so that one whose call was given up is closed too.
-	mu      sync.Mutex
-	sockets []int
-	closed  bool
+	*socket
+	// serve answers the calls that come while we wait for a reply. If it is nil, they are refused.
+	serve func(call *dbus.Message) (results []any, ok bool)
 }
 
 // openBus connects. ctx bounds the opening alone.
 func openBus(ctx context.Context) (*bus, error) {
-	b := &bus{}
-	conn, err := dbus.SystemBusPrivate(dbus.WithIncomingInterceptor(b.adopt))
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	s, err := dialSystemBus(ctx)
+	b := &bus{socket: s}
 	if err == nil {
-		b.conn = conn
-		err = b.greet(ctx)
+		if err = b.greet(ctx); err != nil {
+			b.close()
+		}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot reach the system D-Bus, which Bluetooth needs: %w", err)
@@ -55,60 +54,93 @@ func openBus(ctx context.Context) (*bus, error) {
 }
 
 func (b *bus) greet(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	stop := context.AfterFunc(ctx, b.close)
-	err := b.conn.Auth(nil)
-	if err == nil {
-		err = b.conn.BusObject().CallWithContext(ctx, "org.freedesktop.DBus.Hello", 0).Err
+	if err := b.within(ctx, b.authenticate); err != nil {
+		return err
 	}
-	if !stop() {
-		err = ctx.Err()
-	}
-	if err != nil {
-		b.close()
-	}
+	_, err := b.exchange(ctx, newCall("org.freedesktop.DBus", "/org/freedesktop/DBus", "org.freedesktop.DBus.Hello"))
 	return err
 }
 
-func (b *bus) adopt(message *dbus.Message) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, value := range message.Body {
-		if fd, ok := value.(dbus.UnixFD); ok && b.closed {
-			unix.Close(int(fd))
-		} else if ok {
-			b.sockets = append(b.sockets, int(fd))
+// newCall makes a call that never starts its destination: whoever stopped BlueZ meant to.
+func newCall(destination string, path dbus.ObjectPath, method string, args ...any) *dbus.Message {
+	dot := strings.LastIndexByte(method, '.')
+	return &dbus.Message{Type: dbus.TypeMethodCall, Flags: dbus.FlagNoAutoStart, Body: args, Headers: map[dbus.HeaderField]dbus.Variant{
+		dbus.FieldDestination: dbus.MakeVariant(destination), dbus.FieldPath: dbus.MakeVariant(path),
+		dbus.FieldInterface: dbus.MakeVariant(method[:dot]), dbus.FieldMember: dbus.MakeVariant(method[dot+1:]),
+	}}
+}
+
+// exchange sends a call, and returns the body of its reply if it expects one.
+func (b *bus) exchange(ctx context.Context, call *dbus.Message) (body []any, err error) {
+	err = b.within(ctx, func() error {
+		serial, err := b.send(call)
+		for err == nil && call.Flags&dbus.FlagNoReplyExpected == 0 {
+			var m *dbus.Message
+			switch m, err = b.receive(); {
+			case err != nil:
+			case m.Type == dbus.TypeMethodCall:
+				err = b.answer(m)
+			case header[uint32](m, dbus.FieldReplySerial) != serial: // a signal, or the reply to a call that was given up
+			case m.Type == dbus.TypeError:
+				return dbus.Error{Name: header[string](m, dbus.FieldErrorName), Body: m.Body}
+			case m.Type == dbus.TypeMethodReply:
+				body = m.Body
+				return nil
+			}
 		}
-	}
+		if errors.Is(err, io.EOF) {
+			return errors.New("the system D-Bus hung up")
+		}
+		return err
+	})
+	return body, err
 }
 
-func (b *bus) close() {
-	b.mu.Lock()
-	for _, fd := range b.sockets {
-		unix.Close(fd)
+func (b *bus) answer(call *dbus.Message) error {
+	sender := header[string](call, dbus.FieldSender)
+	if call.Flags&dbus.FlagNoReplyExpected != 0 || sender == "" {
+		return nil
 	}
-	b.sockets, b.closed = nil, true
-	b.mu.Unlock()
-	b.conn.Close()
+	reply := &dbus.Message{Type: dbus.TypeMethodReply, Headers: map[dbus.HeaderField]dbus.Variant{
+		dbus.FieldDestination: dbus.MakeVariant(sender), dbus.FieldReplySerial: dbus.MakeVariant(call.Serial()),
+	}}
+	ok := false
+	if b.serve != nil {
+		reply.Body, ok = b.serve(call)
+	}
+	if !ok {
+		reply.Type, reply.Body = dbus.TypeError, nil
+		reply.Headers[dbus.FieldErrorName] = dbus.MakeVariant("org.bluez.Error.Rejected")
+	}
+	_, err := b.send(reply)
+	return err
 }
 
-// call never starts BlueZ: whoever stopped it meant to.
 func (b *bus) call(ctx context.Context, path dbus.ObjectPath, method string, args ...any) *dbus.Call {
-	limited, cancel := context.WithTimeoutCause(ctx, callTimeout, errSilent)
+	return b.callWithin(ctx, callTimeout, path, method, args...)
+}
+
+func (b *bus) callWithin(ctx context.Context, limit time.Duration, path dbus.ObjectPath, method string, args ...any) *dbus.Call {
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, errSilent)
 	defer cancel()
-	call := b.conn.Object(service, path).CallWithContext(limited, method, dbus.FlagNoAutoStart, args...)
+	body, err := b.exchange(ctx, newCall(service, path, method, args...))
 	switch {
-	case call.Err == nil:
-	case limited.Err() != nil:
-		return &dbus.Call{Err: context.Cause(limited)}
-	case named(call.Err, "ServiceUnknown", "NameHasNoOwner", "NoReply"):
-		return &dbus.Call{Err: errStopped}
-	case named(call.Err, "AccessDenied"):
+	case named(err, "ServiceUnknown", "NameHasNoOwner", "NoReply"):
+		err = errStopped
+	case named(err, "AccessDenied"):
 		// The bus's own text names the connection, and so differs each time.
-		return &dbus.Call{Err: errors.New("D-Bus denies access to BlueZ; add pcscd's user to the group bluetooth")}
+		err = errors.New("D-Bus denies access to BlueZ; add pcscd's user to the group bluetooth")
 	}
-	return call
+	return &dbus.Call{Body: body, Err: err}
+}
+
+// tell sends a call, and does not wait for BlueZ.
+func (b *bus) tell(path dbus.ObjectPath, method string) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	call := newCall(service, path, method)
+	call.Flags |= dbus.FlagNoReplyExpected
+	_, _ = b.exchange(ctx, call) // without a bus there is nobody to tell
 }
 
 // named reports whether err is a D-Bus error whose name ends in one of names.

@@ -12,16 +12,21 @@ import (
 
 const (
 	searchTimeout   = 10 * time.Second
+	attemptInterval = 250 * time.Millisecond
 	resolveTimeout  = 30 * time.Second
 	resolveInterval = 50 * time.Millisecond
 )
 
-// ErrNoCharacteristic says that a device lacks the characteristic that was asked for.
-var ErrNoCharacteristic = errors.New("the device has no such characteristic")
+// connectTimeout outlasts the 40 s after which the kernel ends an attempt. Tests shorten it.
+var connectTimeout = time.Minute
 
+// Why a device cannot be used.
 var (
+	ErrNoCharacteristic = errors.New("the device has no such characteristic")
+	ErrNotPaired        = errors.New("the reader is not paired, and asks for pairing")
+	ErrInUse            = errors.New("another program or reader.conf entry is using the reader")
+
 	errAbsent = Away("the reader is not in reach: it is off, asleep, too far away or connected to another host")
-	errInUse  = errors.New("another program or reader.conf entry is using the reader")
 )
 
 // Away is the error for a device that sleeps or is out of reach.
@@ -43,28 +48,52 @@ type Device struct {
 // Connect makes a new link to the device at address, which is written as AA:BB:CC:DD:EE:FF. An empty
 // adapterSetting means the lowest-numbered adapter. ctx bounds the connecting alone.
 func Connect(ctx context.Context, adapterSetting, address string) (*Device, error) {
-	a, err := openAdapter(ctx, adapterSetting)
+	d, err := openDevice(ctx, adapterSetting, address)
 	if err != nil {
 		return nil, err
 	}
-	d := &Device{adapter: a, path: a.path + dbus.ObjectPath("/dev_"+strings.ReplaceAll(address, ":", "_"))}
-	for _, step := range []func(context.Context) error{d.endOldLink, d.find, d.connect} {
-		if err := step(ctx); err != nil {
-			d.Close()
-			return nil, err
-		}
+	if err := d.link(ctx); err != nil {
+		d.Close()
+		return nil, err
 	}
 	return d, nil
 }
 
-// endOldLink ends a link that a killed process left up, since a reply may still be due on it.
+func openDevice(ctx context.Context, adapterSetting, address string) (*Device, error) {
+	a, err := openAdapter(ctx, adapterSetting)
+	if err != nil {
+		return nil, err
+	}
+	return &Device{adapter: a, path: a.path + dbus.ObjectPath("/dev_"+strings.ReplaceAll(address, ":", "_"))}, nil
+}
+
+func (d *Device) link(ctx context.Context) error {
+	for _, step := range []func(context.Context) error{d.endOldLink, d.find, d.connect, d.resolve} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// is returns one of the device's flags, as last read.
+func (d *Device) is(property string) bool {
+	return get[bool](d.adapter.tree[d.path][deviceInterface], property)
+}
+
+func (d *Device) refresh(ctx context.Context) (err error) {
+	d.adapter.tree, err = d.adapter.objects(ctx)
+	return err
+}
+
+// endOldLink ends a link that nobody holds, such as a killed process's, since a reply may still be due on it.
 func (d *Device) endOldLink(ctx context.Context) error {
 	a := d.adapter
-	if !get[bool](a.tree[d.path][deviceInterface], "Connected") {
+	if !d.is("Connected") {
 		return nil
 	}
 	if a.tree.inUse(d.path) {
-		return errInUse
+		return ErrInUse
 	}
 	err := a.call(ctx, d.path, deviceInterface+".Disconnect").Err
 	if err != nil && !named(err, "NotConnected") {
@@ -93,41 +122,77 @@ func (d *Device) find(ctx context.Context) error {
 	return nil
 }
 
+// connect waits for the attempt's own end. Calling it off would race with a device that wakes just
+// then, and leave a link half open. Meanwhile the kernel only listens, which costs next to nothing.
 func (d *Device) connect(ctx context.Context) error {
-	a := d.adapter
-	d.ours = true
-	err := a.call(ctx, d.path, deviceInterface+".Connect").Err
+	err := d.adapter.callWithin(ctx, connectTimeout, d.path, deviceInterface+".Connect").Err
+	if named(err, "InProgress") || named(err, "Failed") && strings.Contains(err.Error(), "already in progress") {
+		// Another process began this attempt, and may have been killed.
+		return await(ctx, attemptInterval, searchTimeout, errAbsent, func() (bool, error) {
+			p, err := d.adapter.properties(ctx, d.path, deviceInterface)
+			d.ours = get[bool](p, "Connected")
+			return d.ours, err
+		})
+	}
 	switch {
 	case err == nil, named(err, "AlreadyConnected"):
+		d.ours = true
+		return nil
+	case ctx.Err() != nil:
+		d.ours = true // or BlueZ would yet make a link for nobody, and keep other hosts out
+		return err
 	case errors.Is(err, errSilent):
-		// BlueZ answers only when it has the services, which takes long on a slow link.
-	case named(err, "Failed", "InProgress", "UnknownObject", "UnknownMethod"):
+		return nil // resolve tells a hung BlueZ from an absent device
+	case named(err, "Failed", "UnknownObject", "UnknownMethod"):
 		return fmt.Errorf("%w (BlueZ: %w)", errAbsent, err)
-	default:
-		return fmt.Errorf("connecting: %w", err)
 	}
-	err = await(ctx, resolveInterval, resolveTimeout, errors.New("the reader does not list its services"), func() (bool, error) {
-		p, err := a.properties(ctx, d.path, deviceInterface)
+	return fmt.Errorf("connecting: %w", err)
+}
+
+// resolve waits until BlueZ has checked the services. It shows cached ones before that.
+func (d *Device) resolve(ctx context.Context) error {
+	err := await(ctx, resolveInterval, resolveTimeout, errors.New("the reader does not list its services"), func() (bool, error) {
+		p, err := d.adapter.properties(ctx, d.path, deviceInterface)
 		if err == nil && !get[bool](p, "Connected") {
 			err = errAbsent
 		}
+		d.ours = d.ours || err == nil
 		return get[bool](p, "ServicesResolved"), err
 	})
-	if err == nil {
-		a.tree, err = a.objects(ctx)
+	if err != nil {
+		return err
 	}
-	return err
+	return d.refresh(ctx)
+}
+
+func (d *Device) characteristic(uuid string) (dbus.ObjectPath, error) {
+	at, ok := d.adapter.tree.characteristic(d.path, uuid)
+	if !ok {
+		return "", fmt.Errorf("%w: %s", ErrNoCharacteristic, uuid)
+	}
+	return at, nil
 }
 
 func (d *Device) call(ctx context.Context, uuid, method string, results ...any) error {
-	at, ok := d.adapter.tree.characteristic(d.path, uuid)
-	if !ok {
-		return fmt.Errorf("%w: %s", ErrNoCharacteristic, uuid)
+	at, err := d.characteristic(uuid)
+	if err != nil {
+		return err
 	}
-	if err := d.adapter.call(ctx, at, characterInterface+"."+method, properties{}).Store(results...); err != nil {
-		return fmt.Errorf("%s of characteristic %s: %w", method, uuid, err)
+	return d.explain(d.adapter.call(ctx, at, characterInterface+"."+method, properties{}).Store(results...), method+" of", uuid)
+}
+
+// explain names the cause of a characteristic's error. NotPermitted has several, told apart by their text alone.
+func (d *Device) explain(err error, action, uuid string) error {
+	switch {
+	case err == nil:
+		return nil
+	case named(err, "NotPermitted") && strings.Contains(err.Error(), "Not paired"):
+		return ErrNotPaired
+	case !d.acquired && (named(err, "InProgress") || named(err, "NotPermitted") && strings.Contains(err.Error(), "acquired")):
+		d.ours = false // another connected at the same time, and was faster
+		return ErrInUse
 	}
-	return nil
+	return fmt.Errorf("%s characteristic %s: %w", action, uuid, err)
 }
 
 // ReadValue reads a characteristic.
@@ -139,6 +204,11 @@ func (d *Device) ReadValue(ctx context.Context, uuid string) (value []byte, err 
 // AcquireNotify returns a socket with one packet for each notification. It hangs up when the link
 // ends, and Close closes it. No other program hears the notifications.
 func (d *Device) AcquireNotify(ctx context.Context, uuid string) (int, error) {
+	if !d.acquired {
+		if err := d.admit(ctx, uuid); err != nil {
+			return -1, err
+		}
+	}
 	return d.acquire(ctx, uuid, "AcquireNotify")
 }
 
@@ -150,12 +220,7 @@ func (d *Device) AcquireWrite(ctx context.Context, uuid string) (int, error) {
 func (d *Device) acquire(ctx context.Context, uuid, method string) (int, error) {
 	var fd dbus.UnixFD
 	var mtu uint16
-	err := d.call(ctx, uuid, method, &fd, &mtu)
-	if named(err, "NotPermitted", "InProgress") && !d.acquired {
-		d.ours = false // another connected at the same time, and was faster
-		err = errInUse
-	}
-	if err != nil {
+	if err := d.call(ctx, uuid, method, &fd, &mtu); err != nil {
 		return -1, err
 	}
 	d.acquired = true
@@ -165,7 +230,7 @@ func (d *Device) acquire(ctx context.Context, uuid, method string) (int, error) 
 // Close ends the link, or the attempt at one. It does not wait, since BlueZ takes two seconds.
 func (d *Device) Close() {
 	if d.ours {
-		d.adapter.conn.Object(service, d.path).Go(deviceInterface+".Disconnect", dbus.FlagNoAutoStart|dbus.FlagNoReplyExpected, nil)
+		d.adapter.tell(d.path, deviceInterface+".Disconnect")
 	}
 	d.adapter.close()
 }

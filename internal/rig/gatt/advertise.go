@@ -25,6 +25,12 @@ const (
 // SetInReach decides whether the reader can be found and connected to. It is at first.
 func (v *Server) SetInReach(in bool) { v.hidden.Store(!in) }
 
+// Linked reports whether a host is connected to the reader.
+func (v *Server) Linked() bool {
+	links, _ := filepath.Glob(fmt.Sprintf("/sys/class/bluetooth/hci%d:*", v.stack.adapters[1]))
+	return len(links) > 0
+}
+
 // startAdvertising drives the reader's controller itself. An emulated one sends a single
 // advertisement each time that it is enabled, which a scan that is just starting can miss.
 func (v *Server) startAdvertising(t testing.TB) {
@@ -46,7 +52,7 @@ func (v *Server) startAdvertising(t testing.TB) {
 	running.Go(func() {
 		defer unix.Close(fd)
 		for tick := time.Tick(300 * time.Millisecond); t.Context().Err() == nil; <-tick {
-			if links, _ := filepath.Glob(fmt.Sprintf("/sys/class/bluetooth/hci%d:*", number)); len(links) > 0 {
+			if v.Linked() {
 				continue
 			}
 			command(setAdvertisingEnable, 0)

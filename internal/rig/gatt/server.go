@@ -2,6 +2,9 @@ package gatt
 
 import (
 	"errors"
+	"maps"
+	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,6 +22,23 @@ const application dbus.ObjectPath = "/reader"
 type properties = map[string]dbus.Variant
 
 type objects map[dbus.ObjectPath]map[string]properties
+
+// sortObjects sends a tree in order. BlueZ gives out handles as it reads, and a reader's never change.
+func sortObjects(m *dbus.Message) {
+	type entry struct { // on the wire, the same as a dictionary's
+		Path       dbus.ObjectPath
+		Interfaces map[string]properties
+	}
+	for i, value := range m.Body {
+		if tree, ok := value.(objects); ok {
+			var entries []entry
+			for _, path := range slices.Sorted(maps.Keys(tree)) {
+				entries = append(entries, entry{path, tree[path]})
+			}
+			m.Body[i] = entries
+		}
+	}
+}
 
 var profile = []struct {
 	service, uuid string
@@ -75,6 +95,10 @@ func (v *Server) export(t testing.TB, service, uuid string, flags []string) {
 		"UUID": dbus.MakeVariant(uuid + blefront.Base), "Service": dbus.MakeVariant(servicePath), "Flags": dbus.MakeVariant(flags),
 		"WriteAcquired": dbus.MakeVariant(false), "NotifyAcquired": dbus.MakeVariant(false),
 	}}
+	if uuid == blefront.Replies {
+		// BlueZ loses count of its sockets when a host turns notifications on, off and on in quick succession.
+		delete(v.tree[path]["org.bluez.GattCharacteristic1"], "NotifyAcquired")
+	}
 	acquire := func(properties) (dbus.UnixFD, uint16, *dbus.Error) {
 		const mtu = 23
 		v.mu.Lock()
@@ -101,8 +125,32 @@ func (v *Server) export(t testing.TB, service, uuid string, flags []string) {
 		}
 		return value, nil
 	}
-	testutil.Must(t, v.stack.conn.ExportMethodTable(map[string]any{"AcquireWrite": acquire, "AcquireNotify": acquire, "ReadValue": read},
-		path, "org.bluez.GattCharacteristic1"))
+	testutil.Must(t, v.stack.conn.ExportMethodTable(map[string]any{
+		"AcquireWrite": acquire, "AcquireNotify": acquire, "ReadValue": read,
+		"StartNotify": func() *dbus.Error { return v.relay(path, uuid) }, "StopNotify": func() *dbus.Error { return nil },
+	}, path, "org.bluez.GattCharacteristic1"))
+}
+
+// relay turns a characteristic's notifications into signals, until the reader closes its socket.
+func (v *Server) relay(path dbus.ObjectPath, uuid string) *dbus.Error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.reader == nil {
+		return errNoReader
+	}
+	fd, err := v.reader.Open(uuid)
+	if err != nil {
+		return dbus.MakeFailedError(err)
+	}
+	go func() {
+		socket, value := os.NewFile(uintptr(fd), uuid), make([]byte, 512)
+		defer socket.Close()
+		for n, err := socket.Read(value); err == nil; n, err = socket.Read(value) {
+			changed := properties{"Value": dbus.MakeVariant(value[:n])}
+			_ = v.stack.conn.Emit(path, "org.freedesktop.DBus.Properties.PropertiesChanged", "org.bluez.GattCharacteristic1", changed, []string{})
+		}
+	}()
+	return nil
 }
 
 var errNoReader = dbus.MakeFailedError(errors.New("no reader is attached"))
@@ -126,6 +174,18 @@ func (v *Server) Attach(t testing.TB, reader *blefront.Reader) {
 
 func (v *Server) disconnect() {
 	v.stack.object(v.host).Go("org.bluez.Device1.Disconnect", dbus.FlagNoReplyExpected, nil)
+}
+
+// Cached reports whether the host's BlueZ lists the reader's characteristics.
+func (v *Server) Cached(t testing.TB) bool {
+	var tree objects
+	testutil.Must(t, v.stack.object("/").Call("org.freedesktop.DBus.ObjectManager.GetManagedObjects", 0).Store(&tree))
+	for _, interfaces := range tree {
+		if interfaces["org.bluez.GattCharacteristic1"]["UUID"].Value() == blefront.Replies+blefront.Base {
+			return true
+		}
+	}
+	return false
 }
 
 // Register tells BlueZ of the server, as is needed again after its restart.

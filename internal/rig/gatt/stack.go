@@ -38,6 +38,7 @@ type Stack struct {
 	conn     *dbus.Conn
 	log      string
 	config   string
+	state    string // BlueZ's bonds and cached handles
 	bluez    *exec.Cmd
 	adapters []int // the host's, then the reader's
 }
@@ -50,7 +51,7 @@ func Start(t *testing.T) *Stack {
 	}
 	pcscd.Run(t, "modprobe", "-a", "hci_vhci", "algif_hash", "algif_skcipher", "cmac", "ecb", "aes_generic")
 	folder := t.TempDir()
-	s := &Stack{log: filepath.Join(folder, "log"), config: filepath.Join(folder, "main.conf")}
+	s := &Stack{log: filepath.Join(folder, "log"), config: filepath.Join(folder, "main.conf"), state: t.TempDir()}
 	testutil.Must(t, os.WriteFile(s.config, []byte(blueZConfig), 0o644))
 	config, address := filepath.Join(folder, "bus.conf"), "unix:path="+dbus.EscapeBusAddressValue(filepath.Join(folder, "bus"))
 	testutil.Must(t, os.WriteFile(config, []byte(busConfig), 0o644))
@@ -58,7 +59,7 @@ func Start(t *testing.T) *Stack {
 	bus := s.start(t, "dbus-daemon", "--nofork", "--config-file="+config, "--address="+address)
 	t.Cleanup(func() { stop(bus, syscall.SIGKILL) })
 	await(t, "D-Bus is up", func() (err error) {
-		s.conn, err = dbus.Connect(address)
+		s.conn, err = dbus.Connect(address, dbus.WithOutgoingInterceptor(sortObjects))
 		return err
 	})
 	t.Cleanup(func() { s.conn.Close() })
@@ -134,10 +135,7 @@ func (s *Stack) StartBlueZ(t testing.TB) {
 }
 
 func (s *Stack) startDaemon(t testing.TB) {
-	// It starts with no cached handles: unlike a real reader's, ours change with each registration.
-	state, err := os.MkdirTemp(filepath.Dir(s.config), "state")
-	testutil.Must(t, err)
-	s.bluez = s.start(t, "env", "STATE_DIRECTORY="+state, "/usr/libexec/bluetooth/bluetoothd", "--nodetach", "--configfile="+s.config)
+	s.bluez = s.start(t, "env", "STATE_DIRECTORY="+s.state, "/usr/libexec/bluetooth/bluetoothd", "--nodetach", "--configfile="+s.config)
 }
 
 func (s *Stack) powerOn(t testing.TB) {
