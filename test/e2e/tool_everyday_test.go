@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -14,6 +16,7 @@ import (
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/testutil"
 	"goifd/internal/tool/setup"
+	"goifd/internal/tool/watch"
 )
 
 // deskWithCards sets a virtual reader up as a new user does, with a card in two slots.
@@ -79,6 +82,37 @@ func TestToolWatchesThroughReplugsAndRestarts(t *testing.T) {
 	w.Wait(t, "removed"+ticket)
 	w.Wait(t, `arrived  "Desk 00 01"  MIFARE Ultralight, UID 04 01 02 03 04 05 06`)
 	lines.Wait(t, `"uid":"04 01 02 03 04 05 06"}`+"\n")
+}
+
+func TestToolWatchReportsEachCardOnceAmidOtherPrograms(t *testing.T) {
+	_, folder := deskWithCards(t, pcscd.Options{})
+	var events []string
+	seen := make(chan struct{}, 100)
+	ctx, stop := context.WithCancel(t.Context())
+	w := watch.Watcher{Choice: "contactless", Note: func(string) {}, Report: func(e watch.Event) error {
+		events = append(events, fmt.Sprint(e.Change, " ", e.UID, e.Error))
+		seen <- struct{}{}
+		return nil
+	}}
+	ended := make(chan error, 1)
+	go func() { ended <- w.Run(ctx) }()
+	next := func() {
+		testutil.Eventually(t, "an event comes", func() bool { return len(seen) > 0 })
+		<-seen
+	}
+	next()
+	// Each connection is an event in pcscd, and libpcsclite 2.5.1 can lose step at any.
+	for range 10 {
+		if out := toolSays(t, []string{"list"}); strings.Count(out, `"Desk 00 0`) != 3 {
+			t.Error(out)
+		}
+	}
+	noError(t, os.Remove(folder+"/contactless.card"))
+	next()
+	stop()
+	if err := <-ended; err != nil || !slices.Equal(events, []string{"arrived 04 A1 B2 C3", "removed 04 A1 B2 C3"}) {
+		t.Errorf("%q, %v", events, err)
+	}
 }
 
 func TestToolGivesTheCauseOfAVirtualCardThatDoesNotShow(t *testing.T) {

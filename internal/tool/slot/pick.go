@@ -67,7 +67,7 @@ func (c Choice) Unit(ctx *pcsc.Context) ([]Slot, error) {
 	if err != nil {
 		return nil, err
 	}
-	others, err := Describe(ctx, slices.DeleteFunc(names, func(name string) bool {
+	others, err := Describe(slices.DeleteFunc(names, func(name string) bool {
 		return slices.ContainsFunc(slots, func(s Slot) bool { return s.Name == name })
 	}))
 	return slices.DeleteFunc(append(slots, others...), func(s Slot) bool { return !s.Ours || !s.SameUnit(chosen) }), err
@@ -82,7 +82,7 @@ func (c Choice) Matches(ctx *pcsc.Context) ([]Slot, error) {
 	if slices.Contains(names, string(c)) {
 		names = []string{string(c)}
 	}
-	all, err := Describe(ctx, names)
+	all, err := Describe(names)
 	if err != nil {
 		return nil, err
 	}

@@ -70,14 +70,13 @@ func All() ([]Slot, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Describe(ctx, names)
+	return Describe(names)
 }
 
-// Describe asks each of the named slots. It powers no card and sends nothing to one.
-// They take turns, because libpcsclite 1.9 can crash when one thread disconnects during another's call.
-func Describe(ctx *pcsc.Context, names []string) (slots []Slot, err error) {
+// Describe asks each of the named slots in turn. It powers no card and sends nothing to one.
+func Describe(names []string) (slots []Slot, err error) {
 	for _, name := range names {
-		state, err := ctx.State(name)
+		state, err := stateOf(name)
 		if errors.Is(err, pcsc.ErrUnknownReader) {
 			continue // unplugged meanwhile
 		} else if err != nil {
@@ -90,6 +89,28 @@ func Describe(ctx *pcsc.Context, names []string) (slots []Slot, err error) {
 		slots = append(slots, s)
 	}
 	return slots, nil
+}
+
+// stateOf takes a new context for each try, since a lost step spoils one.
+func stateOf(name string) (state pcsc.ReaderState, err error) {
+	for range 5 {
+		var ctx *pcsc.Context
+		if ctx, err = Establish(); err != nil {
+			break
+		}
+		state, err = ctx.State(name)
+		_ = ctx.Release() // nothing was connected
+		if !LostStep(state, err) {
+			break
+		}
+	}
+	return state, err
+}
+
+// LostStep reports whether libpcsclite 2.5.1 may have taken an event for pcscd's reply, as it does if one
+// comes in the middle of SCardGetStatusChange. It then fails, or misses a reader that is there.
+func LostStep(state pcsc.ReaderState, err error) bool {
+	return errors.Is(err, pcsc.ErrUnsupported) || errors.Is(err, pcsc.ErrUnknownReader) || state.State.Has(pcsc.StateUnknown)
 }
 
 func (s Slot) ask() (Slot, error) {

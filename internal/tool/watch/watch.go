@@ -70,7 +70,8 @@ func (w *Watcher) Run(ctx context.Context) error {
 		if failure, ok := errors.AsType[fatalError](err); ok {
 			return failure.error
 		} else if err == nil {
-			break
+			time.Sleep(pause / 50) // in case the step is lost each time
+			continue
 		}
 		if err := w.drop(nil); err != nil {
 			return err
@@ -87,6 +88,7 @@ func (w *Watcher) Run(ctx context.Context) error {
 	return nil
 }
 
+// follow returns nil if it needs a new context, or has been told to end.
 func (w *Watcher) follow(ctx context.Context, conn *pcsc.Context) error {
 	for first := true; ctx.Err() == nil; first = false {
 		slot.EndOverdue()
@@ -103,8 +105,13 @@ func (w *Watcher) follow(ctx context.Context, conn *pcsc.Context) error {
 				states = append(states, pcsc.ReaderState{Reader: s.Name, State: s.State})
 			}
 			err = conn.StatusChange(states, pause)
+			if err == nil && slices.ContainsFunc(states[1:], func(s pcsc.ReaderState) bool { return slot.LostStep(s, nil) }) {
+				return nil
+			}
 		}
-		if err != nil && !errors.Is(err, pcsc.ErrTimeout) && !errors.Is(err, pcsc.ErrUnknownReader) {
+		if slot.LostStep(pcsc.ReaderState{}, err) {
+			return nil
+		} else if err != nil && !errors.Is(err, pcsc.ErrTimeout) {
 			return err
 		}
 	}
@@ -120,8 +127,8 @@ func (w *Watcher) look(conn *pcsc.Context) error {
 	if err := w.drop(names); err != nil {
 		return err
 	}
-	fresh, err := slot.Describe(conn, slices.DeleteFunc(names, func(name string) bool {
-		return slices.ContainsFunc(w.slots, func(s *watched) bool { return s.Name == name })
+	fresh, err := slot.Describe(slices.DeleteFunc(names, func(name string) bool {
+		return slices.ContainsFunc(w.slots, func(s *watched) bool { return s.Name == name && (!s.Busy || s.InUse()) }) // a busy one is asked once it is free
 	}))
 	if err != nil {
 		return err
@@ -129,7 +136,9 @@ func (w *Watcher) look(conn *pcsc.Context) error {
 	w.add(fresh)
 	for _, s := range w.slots {
 		now, err := conn.State(s.Name)
-		if err != nil {
+		if slot.LostStep(now, err) {
+			return pcsc.ErrUnknownReader
+		} else if err != nil {
 			return err
 		}
 		if err := w.update(s, now); err != nil {
@@ -142,7 +151,12 @@ func (w *Watcher) look(conn *pcsc.Context) error {
 func (w *Watcher) add(fresh []slot.Slot) {
 	var all []slot.Slot
 	for _, s := range fresh {
-		w.slots = append(w.slots, &watched{Slot: s})
+		if i := slices.IndexFunc(w.slots, func(old *watched) bool { return old.Name == s.Name }); i >= 0 {
+			s.State = w.slots[i].State // so that update sees what has happened since
+			w.slots[i].Slot = s
+		} else {
+			w.slots = append(w.slots, &watched{Slot: s})
+		}
 	}
 	for _, s := range w.slots {
 		all = append(all, s.Slot)

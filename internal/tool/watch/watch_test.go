@@ -7,6 +7,7 @@ import (
 	"goifd/internal/rig/testutil"
 	"goifd/internal/tool/pcsc"
 	"goifd/internal/tool/slot"
+	"goifd/readers"
 )
 
 func TestCardsThatComeAndGoBetweenTwoLooksAreCounted(t *testing.T) {
@@ -27,6 +28,16 @@ func TestCardsThatComeAndGoBetweenTwoLooksAreCounted(t *testing.T) {
 		if err := w.update(s, pcsc.ReaderState{State: step.state | step.events<<16}); got != step.want || err != nil {
 			t.Errorf("%+v: %q, %v", step, got, err)
 		}
+	}
+}
+
+func TestASlotThatWasBusyIsChosenOnceItTellsItsRole(t *testing.T) {
+	w := &Watcher{Choice: "contactless", Note: func(string) {}}
+	w.add([]slot.Slot{{Name: "Door 00 01", Model: readers.Unknown, Busy: true}})
+	before := w.slots[0].chosen
+	w.add([]slot.Slot{{Name: "Door 00 01", Model: readers.Unknown, Role: "contactless"}})
+	if before || len(w.slots) != 1 || !w.slots[0].chosen {
+		t.Errorf("%v, then %+v", before, w.slots[0])
 	}
 }
 
