@@ -29,7 +29,7 @@ func filesText(t *testing.T, patterns ...string) string {
 
 func TestEveryFindingIsInTheManualAndIsProvokedByATest(t *testing.T) {
 	manual, tests := filesText(t, "../../docs/troubleshooting.md"), filesText(t, "../../test/*/*_test.go", "../../internal/tool/doctor/*_test.go")
-	findings := regexp.MustCompile(`x\.(?:problem|note)\("([a-z-]+)"`).FindAllStringSubmatch(filesText(t, "../../internal/tool/doctor/*.go"), -1)
+	findings := regexp.MustCompile(`(?:x\.problem|x\.note|report)\("([a-z-]+)"`).FindAllStringSubmatch(filesText(t, "../../internal/tool/doctor/*.go"), -1)
 	if len(findings) == 0 {
 		t.Fatal("no findings in the source")
 	}

@@ -136,6 +136,9 @@ func TestDoctorOnASecondSpellingOfTheLibrary(t *testing.T) {
 	toolSays(t, []string{"sync"})
 	d.Restart(t)
 	doctorFinds(t)
+
+	writeText(t, pcscd.ConfDir+"/mine", "FRIENDLYNAME Mine\nDEVICENAME serial:/none\nLIBPATH "+pcscd.Library+"\n")
+	toolRefuses(t, []string{"doctor"}, `problem (library-path): "Mine"`)
 }
 
 func TestDoctorOnWhatPCSCDCannotOpen(t *testing.T) {

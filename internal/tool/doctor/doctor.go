@@ -109,15 +109,23 @@ func (x *examination) checkLibrary() {
 	}
 	spelt := setup.Library(drivers)
 	library, _ := os.Stat(x.System.Path(spelt)) // Drivers has seen it
-	for _, e := range x.Entries {
-		if info, err := os.Stat(x.System.Path(e.Library)); err != nil || e.Library == spelt || !os.SameFile(info, library) {
-			continue
-		}
+	entries := slices.DeleteFunc(slices.Clone(x.Entries), func(e setup.Entry) bool {
+		info, err := os.Stat(x.System.Path(e.Library))
+		return err != nil || !os.SameFile(info, library)
+	})
+	// The driver gives pcscd's variable the spelling of the first entry, which helps only if all agree.
+	report := x.problem
+	if x.Daemon.Getenv(setup.DriversVariable) != "" && !slices.ContainsFunc(entries, func(e setup.Entry) bool { return e.Library != entries[0].Library }) {
+		report = x.note
+	}
+	for _, e := range entries {
 		remedy := "write that in " + e.File + thenRestart
 		if e.File == setup.ConfFile {
 			remedy = "run: sudo goifd sync"
 		}
-		x.problem("library-path", fmt.Sprintf("%q has LIBPATH %s, and can clash with other readers over a Lun, since pcscd spells the driver's path %s", e.Name, e.Library, spelt), remedy)
+		if e.Library != spelt {
+			report("library-path", fmt.Sprintf("%q has LIBPATH %s, but pcscd spells the driver's path %s; under two spellings, readers can clash over a Lun", e.Name, e.Library, spelt), remedy)
+		}
 	}
 }
 

@@ -31,6 +31,9 @@ type System struct{ Root string }
 // Path returns where a path of the machine is.
 func (s System) Path(path string) string { return s.Root + path }
 
+// DriversVariable, in the environment of pcscd 2, moves its drivers folder.
+const DriversVariable = "PCSCLITE_HP_DROPDIR"
+
 // driversFolders are where distributions, and builds from source, keep pcscd's drivers.
 var driversFolders = []string{
 	"/usr/lib*/pcsc/drivers", "/usr/lib/*/pcsc/drivers", "/usr/lib*/readers",
@@ -43,7 +46,6 @@ var ErrNotInstalled = errors.New(`the driver is not installed: pcscd's drivers f
 
 // Drivers returns pcscd's drivers folder, the one that holds goifd's library, as pcscd spells it.
 func (s System) Drivers() (string, error) {
-	const variable = "PCSCLITE_HP_DROPDIR"
 	var folders []string
 	for _, pattern := range driversFolders {
 		found, _ := filepath.Glob(s.Path(pattern)) // a bad pattern matches nothing
@@ -52,7 +54,7 @@ func (s System) Drivers() (string, error) {
 		}
 	}
 	// The files are made for pcscd's next start.
-	if folder := cmp.Or(s.serviceVariable(variable), s.Daemon().Getenv(variable), os.Getenv(variable)); folder != "" {
+	if folder := cmp.Or(s.serviceVariable(DriversVariable), s.Daemon().Getenv(DriversVariable), os.Getenv(DriversVariable)); folder != "" {
 		folders = []string{folder}
 	}
 	if i := slices.IndexFunc(folders, func(folder string) bool { return s.Exists(Library(folder)) }); i >= 0 {
