@@ -8,14 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"goifd/internal/base/atomicfile"
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
 	"goifd/internal/tool/cardview"
 	"goifd/internal/tool/dumpfile"
 )
-
-func init() { atomicfile.UseChown() }
 
 func newCardCommand() *cobra.Command {
 	cmd := &cobra.Command{

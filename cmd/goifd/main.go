@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"goifd/internal/base/atomicfile"
 	"goifd/internal/base/text"
 	"goifd/internal/tool/setup"
 )
@@ -23,6 +24,7 @@ func main() { os.Exit(run(os.Args[1:], os.Stdin, os.Stdout, os.Stderr)) }
 
 // run returns the exit status.
 func run(args []string, in io.Reader, out, errOut io.Writer) int {
+	atomicfile.UseChown()
 	root := newRoot()
 	root.SetArgs(args)
 	root.SetIn(in)

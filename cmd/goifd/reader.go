@@ -10,7 +10,7 @@ import (
 )
 
 // readerAction is the body of a subcommand of "goifd reader".
-type readerAction func(cmd *cobra.Command, s *session, args []string) error
+type readerAction func(cmd *cobra.Command, s *readerctl.Session, args []string) error
 
 // readerCommands makes the subcommands of "goifd reader", which share its --reader flag.
 type readerCommands struct{ choice *readerChoice }
@@ -23,9 +23,9 @@ func newReaderCommand() *cobra.Command {
 	}
 	c := readerCommands{readerFlag(cmd)}
 	cmd.AddCommand(
-		c.info(), c.fact("version", "Show the firmware's version", (*session).Version),
-		c.fact("serial-number", "Show the serial number", (*session).SerialNumber),
-		c.fact("battery", "Show the battery level of an ACR3901U-S1 on Bluetooth", (*session).Battery),
+		c.info(), c.fact("version", "Show the firmware's version", (*readerctl.Session).Version),
+		c.fact("serial-number", "Show the serial number", (*readerctl.Session).SerialNumber),
+		c.fact("battery", "Show the battery level of an ACR3901U-S1 on Bluetooth", (*readerctl.Session).Battery),
 		c.get(), c.set(), c.led(), c.beep(), c.poll(), c.updateCounters(),
 		c.clock(), c.display(), c.flash(), c.reboot(), c.factoryReset(), c.masterKey(),
 	)
@@ -38,12 +38,12 @@ func (c readerCommands) bind(cmd *cobra.Command, action readerAction) *cobra.Com
 		cmd.Args = cobra.NoArgs
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return c.with(func(s *session) error { return action(cmd, s, args) })
+		return c.with(func(s *readerctl.Session) error { return action(cmd, s, args) })
 	}
 	return cmd
 }
 
-func (c readerCommands) with(do func(*session) error) error {
+func (c readerCommands) with(do func(*readerctl.Session) error) error {
 	ctx, err := connectPCSCD()
 	if err != nil {
 		return err
@@ -58,7 +58,7 @@ func (c readerCommands) with(do func(*session) error) error {
 		return err
 	}
 	defer s.Close()
-	if err = do(&session{s, oldSlot{s.Slot.Name, s.Slot.Identity, s.Slot.Model}}); errors.Is(err, readerctl.ErrUnsupported) && s.Model.Key == "" {
+	if err = do(s); errors.Is(err, readerctl.ErrUnsupported) && s.Model.Key == "" {
 		return fmt.Errorf(`%w; if it follows a manual that goifd knows, set "model" for %s in the settings`, err, s.Slot.Identity)
 	}
 	return err

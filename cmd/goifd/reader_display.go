@@ -34,8 +34,8 @@ func (c readerCommands) display() *cobra.Command {
 	cmd.AddCommand(
 		c.displayText(), c.displayPicture(), c.backlight(),
 		c.bind(&cobra.Command{Use: "clear", Short: "Clear the display"},
-			func(_ *cobra.Command, s *session, _ []string) error { return s.ClearDisplay(isMR881(s)) }),
-		c.displayClock("time", (*session).ShowTime), c.displayClock("date", (*session).ShowDate),
+			func(_ *cobra.Command, s *readerctl.Session, _ []string) error { return s.ClearDisplay(isMR881(s)) }),
+		c.displayClock("time", (*readerctl.Session).ShowTime), c.displayClock("date", (*readerctl.Session).ShowDate),
 		c.screen("power-on-screen", "at power-on", "how long it stays", readerctl.PowerOnScreen, isMR881),
 		c.screen("idle-screen", "when the display is idle", "how long to wait for it", readerctl.IdleScreen, isMR881),
 	)
@@ -50,7 +50,7 @@ func (c readerCommands) displayText() *cobra.Command {
 		Args:    cobra.RangeArgs(1, 16),
 	}
 	at, style := placeFlags(cmd), styleFlags(cmd)
-	return c.bind(cmd, func(_ *cobra.Command, s *session, lines []string) error {
+	return c.bind(cmd, func(_ *cobra.Command, s *readerctl.Session, lines []string) error {
 		for _, line := range lines {
 			if line == "" {
 				line = " "
@@ -67,7 +67,7 @@ func (c readerCommands) displayText() *cobra.Command {
 func (c readerCommands) displayPicture() *cobra.Command {
 	cmd := &cobra.Command{Use: "picture FILE.png", Short: "Show a picture; its dark pixels become dots", Args: cobra.ExactArgs(1)}
 	at, style := placeFlags(cmd), styleFlags(cmd)
-	return c.bind(cmd, func(_ *cobra.Command, s *session, args []string) error {
+	return c.bind(cmd, func(_ *cobra.Command, s *readerctl.Session, args []string) error {
 		picture, err := loadPicture(args[0])
 		if err != nil {
 			return err
@@ -98,7 +98,7 @@ func loadPicture(path string) (readerctl.Picture, error) {
 
 func (c readerCommands) backlight() *cobra.Command {
 	return c.bind(&cobra.Command{Use: "backlight on|off|SECONDS", Short: "Switch the backlight", Args: cobra.ExactArgs(1)},
-		func(_ *cobra.Command, s *session, args []string) error {
+		func(_ *cobra.Command, s *readerctl.Session, args []string) error {
 			word := strings.ToLower(args[0])
 			seconds, err := strconv.ParseUint(strings.TrimSuffix(word, "s"), 10, 8)
 			if err != nil && word != "on" && word != "off" {
@@ -108,21 +108,23 @@ func (c readerCommands) backlight() *cobra.Command {
 		})
 }
 
-func (c readerCommands) displayClock(what string, show func(*session, bool, readerctl.Place) error) *cobra.Command {
+func (c readerCommands) displayClock(what string, show func(*readerctl.Session, bool, readerctl.Place) error) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: what + " on|off", Short: "Keep the clock's " + what + " on the display",
 		Args: cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs), ValidArgs: []string{"on", "off"},
 	}
 	at := placeFlags(cmd)
-	return c.bind(cmd, func(_ *cobra.Command, s *session, args []string) error { return show(s, args[0] == "on", *at) })
+	return c.bind(cmd, func(_ *cobra.Command, s *readerctl.Session, args []string) error {
+		return show(s, args[0] == "on", *at)
+	})
 }
 
-func (c readerCommands) screen(name, when, secondsHelp string, screen readerctl.Screen, isMR881 func(*session) bool) *cobra.Command {
+func (c readerCommands) screen(name, when, secondsHelp string, screen readerctl.Screen, isMR881 func(*readerctl.Session) bool) *cobra.Command {
 	cmd := &cobra.Command{Use: name + " FILE.png|off", Short: "Store the picture that the reader shows " + when, Args: cobra.ExactArgs(1)}
 	at, style := placeFlags(cmd), &readerctl.Style{ClearFirst: true, Backlight: true}
 	block := cmd.Flags().Int("block", 0, "the first flash `block` to overwrite; a picture takes up to 8")
 	seconds := cmd.Flags().Uint8("seconds", 5, secondsHelp+", in `seconds`")
-	return c.bind(cmd, func(cmd *cobra.Command, s *session, args []string) error {
+	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, args []string) error {
 		if args[0] == "off" {
 			return s.DisableScreen(screen)
 		}

@@ -21,7 +21,7 @@ type readerInfo struct {
 func (c readerCommands) info() *cobra.Command {
 	cmd := &cobra.Command{Use: "info", Short: "Show all that the reader tells of itself"}
 	asJSON := jsonFlag(cmd)
-	return c.bind(cmd, func(cmd *cobra.Command, s *session, _ []string) error {
+	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, _ []string) error {
 		version, err := s.Version()
 		if err != nil && !errors.Is(err, readerctl.ErrUnsupported) {
 			return err
@@ -47,8 +47,8 @@ func (c readerCommands) info() *cobra.Command {
 }
 
 // fact makes a command that prints one value.
-func (c readerCommands) fact(name, short string, ask func(*session) (string, error)) *cobra.Command {
-	return c.bind(&cobra.Command{Use: name, Short: short}, func(cmd *cobra.Command, s *session, _ []string) error {
+func (c readerCommands) fact(name, short string, ask func(*readerctl.Session) (string, error)) *cobra.Command {
+	return c.bind(&cobra.Command{Use: name, Short: short}, func(cmd *cobra.Command, s *readerctl.Session, _ []string) error {
 		value, err := ask(s)
 		if err == nil {
 			fmt.Fprintln(cmd.OutOrStdout(), value)

@@ -25,7 +25,7 @@ func (c readerCommands) clock() *cobra.Command {
 		Long:    `Show or set the clock of an MR801 or MR881. It knows no time zone; "now" is this machine's local time.`,
 		Example: "  goifd reader clock now\n  goifd reader clock \"2030-04-12 12:01:00\"",
 		Args:    cobra.MaximumNArgs(2),
-	}, func(cmd *cobra.Command, s *session, args []string) error {
+	}, func(cmd *cobra.Command, s *readerctl.Session, args []string) error {
 		if len(args) > 0 {
 			t, err := parseClock(strings.Join(args, " "))
 			if err != nil {
@@ -57,9 +57,9 @@ func parseClock(typed string) (time.Time, error) {
 
 // mr881Flag returns the test for Jinmuyu's larger model. No command tells the models apart, but the
 // USB strings do.
-func mr881Flag(cmd *cobra.Command) func(*session) bool {
+func mr881Flag(cmd *cobra.Command) func(*readerctl.Session) bool {
 	forced := cmd.PersistentFlags().Bool("mr881", false, "the reader is an MR881, although its name does not say so")
-	return func(s *session) bool {
+	return func(s *readerctl.Session) bool {
 		names := s.Slot.Name
 		for _, device := range survey.TakeUSB(system).Attached {
 			if device.Node == s.Slot.Node {
@@ -77,7 +77,7 @@ func (c readerCommands) flash() *cobra.Command {
 
 	read := &cobra.Command{Use: "read BLOCK [LENGTH]", Short: "Read flash: one block of 512 bytes unless a length is given", Args: cobra.RangeArgs(1, 2)}
 	output := read.Flags().StringP("output", "o", "", "write the bytes to this `file` rather than show them")
-	c.bind(read, func(cmd *cobra.Command, s *session, args []string) error {
+	c.bind(read, func(cmd *cobra.Command, s *readerctl.Session, args []string) error {
 		block, err1 := parseNumber(args[0])
 		length, err2 := parseNumber(append(args, strconv.Itoa(readerctl.BlockSize))[1])
 		if err := errors.Join(err1, err2); err != nil {
@@ -101,7 +101,7 @@ func (c readerCommands) flash() *cobra.Command {
 		Args:    cobra.MinimumNArgs(1),
 	}
 	input := write.Flags().StringP("input", "i", "", "take the bytes from this `file`")
-	c.bind(write, func(_ *cobra.Command, s *session, args []string) error {
+	c.bind(write, func(_ *cobra.Command, s *readerctl.Session, args []string) error {
 		block, err1 := parseNumber(args[0])
 		data, err2 := text.ParseHex(strings.Join(args[1:], " "))
 		if err := errors.Join(err1, err2); err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"goifd/internal/tool/blesetup"
+	"goifd/internal/tool/readerctl"
 )
 
 // yesFlag gives a command --yes, and returns the step that asks unless it was given.
@@ -40,8 +41,8 @@ The driver passes the command only while allow_escape = true is set for the read
 	generate := cmd.Flags().Bool("generate", false, "make the file, with a random key")
 	oldFile := cmd.Flags().String("old", "", "the `file` with the present key; by default key_file, or else the factory key")
 	confirm := yesFlag(cmd)
-	return c.bind(cmd, func(cmd *cobra.Command, s *session, args []string) error {
-		change, err := blesetup.PlanKeyChange(system, s.Session, args[0], *oldFile, *generate)
+	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, args []string) error {
+		change, err := blesetup.PlanKeyChange(system, s, args[0], *oldFile, *generate)
 		if err != nil {
 			return needRoot(err)
 		}

@@ -30,7 +30,7 @@ A value of "?" is one that the reader lets you set but does not tell.`,
 		ValidArgsFunction: c.completeSettings(false),
 	}
 	asJSON := jsonFlag(cmd)
-	return c.bind(cmd, func(cmd *cobra.Command, s *session, names []string) error {
+	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, names []string) error {
 		if len(names) == 1 && !*asJSON {
 			values, err := s.Get(names)
 			if err != nil {
@@ -46,7 +46,7 @@ A value of "?" is one that the reader lets you set but does not tell.`,
 }
 
 // showSettings with no names shows all that start with prefix and that this version of the reader has.
-func showSettings(cmd *cobra.Command, s *session, names []string, prefix string, asJSON bool) error {
+func showSettings(cmd *cobra.Command, s *readerctl.Session, names []string, prefix string, asJSON bool) error {
 	values, err := s.Get(names)
 	if len(names) == 0 {
 		values, err = s.GetAll(prefix)
@@ -70,7 +70,7 @@ func showSettings(cmd *cobra.Command, s *session, names []string, prefix string,
 
 func (c readerCommands) completeSettings(withValues bool) cobra.CompletionFunc {
 	return func(*cobra.Command, []string, string) (words []string, _ cobra.ShellCompDirective) {
-		_ = c.with(func(s *session) error { // with no reader there is nothing to offer
+		_ = c.with(func(s *readerctl.Session) error { // with no reader there is nothing to offer
 			for _, setting := range s.Settings() {
 				if !withValues {
 					words = append(words, setting.Name+"\t"+setting.Help)
@@ -95,7 +95,7 @@ Nothing is sent unless every assignment is right, and each value is read back wh
 		Example:           "  goifd reader set beep-on-card=off polling-interval=500ms",
 		Args:              cobra.MinimumNArgs(1),
 		ValidArgsFunction: c.completeSettings(true),
-	}, func(_ *cobra.Command, s *session, args []string) error { return s.Set(args) })
+	}, func(_ *cobra.Command, s *readerctl.Session, args []string) error { return s.Set(args) })
 }
 
 func (c readerCommands) led() *cobra.Command {
@@ -107,7 +107,7 @@ func (c readerCommands) led() *cobra.Command {
 		Args:    cobra.ArbitraryArgs,
 	}
 	asJSON := jsonFlag(cmd)
-	return c.bind(cmd, func(cmd *cobra.Command, s *session, args []string) error {
+	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, args []string) error {
 		if len(args) == 0 {
 			return showSettings(cmd, s, nil, readerctl.LEDPrefix, *asJSON)
 		}
@@ -124,7 +124,7 @@ func (c readerCommands) beep() *cobra.Command {
 		Short:   "Sound the buzzer, for 200ms unless a time is given",
 		Example: "  goifd reader beep 1s",
 		Args:    cobra.MaximumNArgs(1),
-	}, func(_ *cobra.Command, s *session, args []string) error {
+	}, func(_ *cobra.Command, s *readerctl.Session, args []string) error {
 		length, err := time.ParseDuration(append(args, "200ms")[0])
 		if err != nil {
 			return fmt.Errorf("%q is no time; write it as 200ms or 1.5s", args[0])
@@ -137,7 +137,7 @@ func (c readerCommands) poll() *cobra.Command {
 	return c.bind(&cobra.Command{
 		Use:   "poll",
 		Short: "Look once for a contactless card, and fail if there is none",
-	}, func(cmd *cobra.Command, s *session, _ []string) error {
+	}, func(cmd *cobra.Command, s *readerctl.Session, _ []string) error {
 		if found, err := s.Poll(); !found {
 			return cmp.Or(err, errors.New("no contactless card is in the field"))
 		}
@@ -150,7 +150,7 @@ func (c readerCommands) updateCounters() *cobra.Command {
 	return c.bind(&cobra.Command{
 		Use:   "update-counters",
 		Short: "Have an ACR1281 update its counts of cards, and show them",
-	}, func(cmd *cobra.Command, s *session, _ []string) error {
+	}, func(cmd *cobra.Command, s *readerctl.Session, _ []string) error {
 		contact, contactless, err := s.UpdateCounters()
 		if err == nil {
 			fmt.Fprintf(cmd.OutOrStdout(), "contact-count=%d contactless-count=%d\n", contact, contactless)
@@ -161,13 +161,13 @@ func (c readerCommands) updateCounters() *cobra.Command {
 
 func (c readerCommands) reboot() *cobra.Command {
 	return c.bind(&cobra.Command{Use: "reboot", Short: "Restart a Jinmuyu reader"},
-		func(_ *cobra.Command, s *session, _ []string) error { return s.Reboot() })
+		func(_ *cobra.Command, s *readerctl.Session, _ []string) error { return s.Reboot() })
 }
 
 func (c readerCommands) factoryReset() *cobra.Command {
 	cmd := &cobra.Command{Use: "factory-reset", Short: "Give a Jinmuyu reader its factory settings"}
 	confirm := yesFlag(cmd)
-	return c.bind(cmd, func(cmd *cobra.Command, s *session, _ []string) error {
+	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, _ []string) error {
 		if err := confirm(cmd, fmt.Sprintf("Reset every setting of %s?", s.Slot.Identity)); err != nil {
 			return err
 		}
