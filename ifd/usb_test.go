@@ -2,6 +2,7 @@ package ifd
 
 import (
 	"fmt"
+	"math"
 	"testing"
 	"time"
 
@@ -36,6 +37,21 @@ func TestAFailingInterruptEndpointEndsNoSession(t *testing.T) {
 		r.within(0, time.Second, func() { contact.await("-") })
 		contactless.await("")
 		r.errorsLogged()
+	}, overUSB)
+}
+
+func TestAReaderWhoseInterruptEndpointIsDeadIsPolled(t *testing.T) {
+	on(t, func(r *rig) {
+		r.start()
+		thread := r.watch(r.contact)
+		r.usb.Glitch(r.usb.Endpoints(0).Interrupt, unix.EPROTO, math.MaxInt)
+		before := r.faults.Stats().Commands
+		time.Sleep(time.Minute)
+		if n := r.faults.Stats().Commands - before; n > 600 {
+			r.Errorf("%d commands in a minute", n)
+		}
+		r.firmware.Remove(0)
+		r.within(0, time.Second, func() { thread.await("-") })
 	}, overUSB)
 }
 

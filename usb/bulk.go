@@ -50,11 +50,15 @@ func openBulk(c *claim, link *ccid.Link, resetSpent *bool) error {
 		return errors.New("the interface lacks a bulk endpoint")
 	}
 	link.Events, link.Pipelined = l.interrupt.packet > 0, true
-	link.Transport = &bulk{
+	b := &bulk{
 		claim: c, resetSpent: resetSpent,
 		reply:   assembly{packet: l.bulkIn.packet},
 		read:    usbfs.Transfer{Endpoint: l.bulkIn.address},
 		notices: notices{Transfer: usbfs.Transfer{Endpoint: l.interrupt.address, Interrupt: true, Buffer: make([]byte, l.interrupt.packet)}},
+	}
+	link.Transport = b
+	if h, ok := c.handle.(interface{ FD() int }); ok {
+		link.Transport = pollable{b, h.FD()}
 	}
 	return nil
 }
@@ -140,17 +144,19 @@ func (b *bulk) Listen(deadline time.Time) ([]byte, error) {
 	return nil, nil // an empty message, which the Reader counts as a stray
 }
 
+// pollable is bulk on a back end that has a descriptor.
+type pollable struct {
+	*bulk
+	fd int
+}
+
 // PollFD lets the Reader wait for a notice without a call into the transport. With ok, Listen would
 // do nothing until the descriptor is ready.
-func (b *bulk) PollFD() (fd int, events int16, ok bool) {
-	h, ok := b.handle.(interface{ FD() int })
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	unarmed := !b.notices.pending && len(b.notices.Buffer) > 0 || !b.reading && b.due
-	if !ok || unarmed || b.reply.have > 0 { // the rest of a reply has a time limit
-		return 0, 0, false
-	}
-	return h.FD(), unix.POLLOUT, true
+func (p pollable) PollFD() (fd int, events int16, ok bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	unarmed := !p.notices.pending && len(p.notices.Buffer) > 0 || !p.reading && p.due
+	return p.fd, unix.POLLOUT, !unarmed && p.reply.have == 0 // the rest of a reply has a time limit
 }
 
 // prepare arms the reads and returns how long to wait for them.
