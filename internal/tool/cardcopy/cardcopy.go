@@ -151,8 +151,8 @@ func (c *Copier) check(chip *family.Chip) error {
 		return fmt.Errorf("the card in the reader has %d bytes, fewer than type %s", guess.Size, chip.Name)
 	case len(c.Keys) > 0 && f != family.Classic:
 		return fmt.Errorf("type %s has no keys; the code of a contact card goes with --code", chip.Name)
-	case len(c.Codes) > 0 && chip.Tag != nil && !c.takesPassword(chip):
-		return fmt.Errorf("type %s takes no such code; the password of an NTAG or Ultralight EV1 has %d bytes", chip.Name, passwordSize)
+	case len(c.Codes) > 0 && chip.Tag != nil && !c.takesCode(chip.Tag):
+		return fmt.Errorf("type %s takes no such code; %w", chip.Name, errTagCode)
 	case len(c.Codes) > 0 && len(chip.Codes) == 0 && chip.Tag == nil:
 		return fmt.Errorf("type %s has no code; the keys of a MIFARE Classic go with --key", chip.Name)
 	}

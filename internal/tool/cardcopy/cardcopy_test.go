@@ -310,6 +310,9 @@ func TestARestoreEitherSucceedsOrWritesNothing(t *testing.T) {
 			for _, z := range rapid.SliceOfN(rapid.SampledFrom(zones), 0, 4).Draw(t, "zones") {
 				image.Bytes(z.Span)[rapid.IntRange(0, z.Length-1).Draw(t, "offset")] = rapid.Byte().Draw(t, "value")
 			}
+			if chip.Tag != nil && chip.Tag.Config != 0 {
+				clear(image.Parts[family.Memory][chip.Size(family.Memory)-2:]) // reserved, and never shown
+			}
 			return image
 		}
 		rapid.Check(t, func(t *rapid.T) {
@@ -320,7 +323,7 @@ func TestARestoreEitherSucceedsOrWritesNothing(t *testing.T) {
 					j.Codes = append(j.Codes, Code{code.Name, bytes.Clone(card.Bytes(code.Span))})
 				}
 			}
-			if chip.Tag != nil && chip.Tag.Config != 0 && rapid.Bool().Draw(t, "password") {
+			if chip.Tag != nil && chip.Name != "ultralight" && rapid.Bool().Draw(t, "password") {
 				j = withPassword(card)
 			}
 			if chip.Family == family.Classic {

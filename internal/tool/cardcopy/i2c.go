@@ -69,6 +69,9 @@ func (c *Copier) scanI2C(f *family.Family, size int, further, shown bool) (*i2cV
 	var data []byte
 	for at := 0; at < f.Reach(family.Read, family.Memory); at += smallestI2C {
 		piece, status, err := c.exchange(v.command(at, smallestI2C))
+		if err == nil && status != family.OK { // one refusal may be a glitch
+			piece, status, err = c.exchange(v.command(at, smallestI2C))
+		}
 		if err != nil {
 			return nil, err
 		} else if status != family.OK || len(piece) < smallestI2C {
@@ -269,6 +272,19 @@ func (v *i2cView) confirm(chip *family.Chip) (exact bool, err error) {
 	return len(shown) > 1 || size == v.family.Reach(family.Read, family.Memory), nil
 }
 
+// ruleOut makes sure that the chip does not have one address byte, as it would store the second as data.
+// A chip with two stores nothing of these probes. There are two, lest a glitch spoil the only one.
+func (v *i2cView) ruleOut(named *family.Chip) error {
+	err := v.selectType(v.family)
+	for try := 0; try < 2 && err == nil; try++ {
+		var shown []int
+		if shown, err = v.probe(0); err == nil && shown != nil {
+			err = wrongType(named, "an at24c16 or smaller")
+		}
+	}
+	return err
+}
+
 // openForWriting returns the chip's bytes once the type is sure: a write with the wrong one lands on other data.
 func (c *Copier) openForWriting(chip *family.Chip, p *plan) (*i2cView, error) {
 	v, small, err := c.openI2C(chip, false)
@@ -279,14 +295,9 @@ func (c *Copier) openForWriting(chip *family.Chip, p *plan) (*i2cView, error) {
 	if len(v.data) < size {
 		return nil, wrongType(chip, "an "+i2cOfSize(v.size()).Name)
 	}
-	if v != small && small.coherent { // a chip with two address bytes stores nothing of this probe
-		if err := c.selectType(small.family); err != nil {
+	if v != small && small.data != nil {
+		if err := small.ruleOut(chip); err != nil {
 			return nil, err
-		}
-		if shown, err := small.probe(0); err != nil {
-			return nil, err
-		} else if shown != nil {
-			return nil, wrongType(chip, "an at24c16 or smaller")
 		}
 		if err := c.selectType(v.family); err != nil {
 			return nil, err

@@ -108,7 +108,7 @@ func TestAnI2CRestoreIsRightOrChangesNothing(t *testing.T) {
 	})
 }
 
-// One exchange fails, or the user interrupts: each byte is then the card's or the file's.
+// One exchange fails or is garbled, or the user interrupts: each byte is then the card's or the file's.
 func TestAFaultLeavesNoProbeBehind(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		card := i2cCard(t, "card")
@@ -117,7 +117,7 @@ func TestAFaultLeavesNoProbeBehind(t *testing.T) {
 			want = i2cCard(t, "file")
 		}
 		before, j := card.Clone(), newI2CJob(card, rapid.IntRange(0, halfAddresses-1).Draw(t, "half"))
-		stop, fault, after := make(chan struct{}), rapid.IntRange(0, 2).Draw(t, "fault"), rapid.IntRange(1, 260).Draw(t, "after")
+		stop, fault, after := make(chan struct{}), rapid.IntRange(0, 3).Draw(t, "fault"), rapid.IntRange(1, 260).Draw(t, "after")
 		j.Stop = stop
 		j.slot.Tamper = func(command []byte, reader func([]byte) []byte) ([]byte, error) {
 			switch {
@@ -128,6 +128,10 @@ func TestAFaultLeavesNoProbeBehind(t *testing.T) {
 				return reader(command), nil
 			case fault == 1:
 				reader(command)
+			case fault == 2 && command[1] == family.InsRead:
+				answer := reader(command)
+				answer[0] ^= 0x10
+				return answer, nil
 			}
 			return hex("63 00"), nil
 		}
@@ -139,4 +143,22 @@ func TestAFaultLeavesNoProbeBehind(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestNoSingleFaultLetsTwoAddressBytesReachASmallChip(t *testing.T) {
+	for after := 1; ; after++ {
+		j := newJob(cardWith("at24c01"))
+		j.slot.Tamper = func(command []byte, reader func([]byte) []byte) ([]byte, error) {
+			if len(j.slot.Sent) == after {
+				return hex("63 00"), nil
+			}
+			return reader(command), nil
+		}
+		if err := j.Restore(cardWith("at24c32", memory(0, "00"))); err == nil || !j.card.Equal(cardWith("at24c01")) {
+			t.Fatalf("a fault at exchange %d: %v", after, err)
+		}
+		if len(j.slot.Sent) < after {
+			break
+		}
+	}
 }

@@ -2,6 +2,9 @@ package cardcopy
 
 import (
 	"bytes"
+	"crypto/cipher"
+	"crypto/des"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,38 +12,74 @@ import (
 	"goifd/internal/card/family"
 )
 
-const passwordSize = family.PACKOffset - family.PasswordOffset
+const (
+	passwordSize = family.PACKOffset - family.PasswordOffset
+	tagKeySize   = (family.KeyEnd - family.KeyPage) * family.PageSize
+)
 
 // tag is a tag with pages of four bytes, and what it showed.
 type tag struct {
 	*Copier
-	memory []byte // up to the first page that it refused
-	pack   []byte // its answer to the password, if one was given
+	memory  []byte // up to the first page that it refused
+	secrets []byte // its last pages, if it took the password or key
 }
 
 func pageSpan(page int) family.Span {
 	return family.Span{Part: family.Memory, Address: page * family.PageSize, Length: family.PageSize}
 }
 
-// takesPassword reports whether the codes given could be a tag's password.
-func (c *Copier) takesPassword(chip *family.Chip) bool {
-	return chip.Tag != nil && chip.Tag.Config != 0 && len(c.Codes) == 1 && c.Codes[0].Name == "" && len(c.Codes[0].Value) == passwordSize
+// takesCode reports whether the codes given could be a tag's password or key.
+func (c *Copier) takesCode(kind *family.Tag) bool {
+	return len(c.Codes) == 1 && c.Codes[0].Name == "" &&
+		(kind.Config != 0 && len(c.Codes[0].Value) == passwordSize || kind.HasKey() && len(c.Codes[0].Value) == tagKeySize)
 }
+
+var errTagCode = fmt.Errorf("a tag takes one --code: the password of an NTAG or Ultralight EV1, of %d bytes, or the key of an Ultralight C, of %d", passwordSize, tagKeySize)
 
 func (t *tag) authenticate() error {
 	switch {
 	case len(t.Codes) == 0:
 		return nil
-	case !t.takesPassword(family.ByName("ntag213")):
-		return fmt.Errorf("a tag takes one --code, its password of %d bytes", passwordSize)
+	case !slices.ContainsFunc(family.Tags[:], t.takesCode):
+		return errTagCode
 	case !t.Frames:
-		return errors.New("this reader has no way to send a tag's password; leave out --code")
+		return errors.New("this reader has no way to send a tag's password or key; leave out --code")
+	case len(t.Codes[0].Value) == tagKeySize:
+		return t.proveKey(t.Codes[0].Value)
 	}
-	pack, status, err := t.exchange(append([]byte{family.Class, 0, 0, 0, 1 + passwordSize, family.FramePassword}, t.Codes[0].Value...))
-	if err == nil && (status != family.OK || len(pack) < 2) {
-		err = errors.New("the tag does not take the password")
-	} else if err == nil {
-		t.pack = append(pack[:2:2], 0, 0)
+	pack, err := t.frame(family.FramePassword, t.Codes[0].Value, 2)
+	if err == nil {
+		t.secrets = slices.Concat(t.Codes[0].Value, pack, []byte{0, 0})
+	}
+	return err
+}
+
+// frame sends a step of an authentication, and returns n bytes of the answer.
+func (t *tag) frame(code byte, data []byte, n int) ([]byte, error) {
+	answer, status, err := t.exchange(append([]byte{family.Class, 0, 0, 0, byte(1 + len(data)), code}, data...))
+	if err == nil && (status != family.OK || len(answer) < n) {
+		err = errors.New("the tag does not take the password or key")
+	}
+	return answer[:min(n, len(answer))], err
+}
+
+// proveKey answers an Ultralight C's challenge. The tag's own proof is not checked: it protects nothing here.
+func (t *tag) proveKey(key []byte) error {
+	block, err := des.NewTripleDESCipher(slices.Concat(key, key[:des.BlockSize]))
+	if err != nil {
+		return err
+	}
+	challenge, err := t.frame(family.FrameAuthenticate, []byte{0}, 1+des.BlockSize)
+	if err != nil {
+		return err
+	}
+	ours, theirs := make([]byte, des.BlockSize), make([]byte, des.BlockSize)
+	_, _ = rand.Read(ours) // it never fails
+	block.Decrypt(theirs, challenge[1:])
+	response := slices.Concat(ours, theirs[1:], theirs[:1])
+	cipher.NewCBCEncrypter(block, challenge[1:]).CryptBlocks(response, response)
+	if _, err = t.frame(family.FrameMore, response, 1+des.BlockSize); err == nil {
+		t.secrets = family.CipherKey(key)[:tagKeySize] // the pages hold each half backwards
 	}
 	return err
 }
@@ -110,7 +149,7 @@ func (t *tag) is(chip *family.Chip) (may, whole bool) {
 	}
 	_, limit := kind.Protection(memory)
 	showsLimit := kind.Config != 0 && t.pages() > kind.Config || kind.HasKey() && t.pages() > family.KeyPage-2
-	return t.pages() < kind.Readable && t.pack == nil && (kind.Config != 0 || kind.HasKey()) && (!showsLimit || limit == t.pages()), false
+	return t.pages() < kind.Readable && t.secrets == nil && (kind.Config != 0 || kind.HasKey()) && (!showsLimit || limit == t.pages()), false
 }
 
 // likely returns the tag's type, or nil. An NTAG's capability container tells it even where a password
@@ -182,9 +221,7 @@ func (c *Copier) readTag(chip *family.Chip) (*tag, *family.Image, error) {
 			return nil, nil, errUnsteady
 		}
 	}
-	if t.pack != nil && chip.Tag.Config != 0 {
-		image.Set(family.Memory, chip.Tag.Config*family.PageSize+family.PasswordOffset, slices.Concat(c.Codes[0].Value, t.pack))
-	}
+	image.Set(family.Memory, chip.Size(family.Memory)-len(t.secrets), t.secrets)
 	return t, image, nil
 }
 
@@ -267,7 +304,7 @@ func (c *Copier) restoreUltralight(want *family.Image) error {
 // limits returns the first page that cannot be written at this step, and the first that cannot be read.
 func (p *tagPlan) limits() (write, read int) {
 	kind := p.want.Chip.Tag
-	if p.pack != nil {
+	if p.secrets != nil {
 		return kind.Pages, kind.Readable
 	}
 	write, read = kind.Protection(p.model.Parts[family.Memory])

@@ -14,6 +14,9 @@ import (
 func withPassword(card *family.Image) *job {
 	j := newJobOn(virtual.Jinmuyu("MR801"), card, false)
 	j.Codes = []Code{{Value: bytes.Clone(card.Bytes(pageSpan(card.Chip.Tag.Config + 2)))}}
+	if card.Chip.Tag.HasKey() {
+		j.Codes[0].Value = family.CipherKey(card.Parts[family.Memory][family.KeyPage*family.PageSize:])[:tagKeySize]
+	}
 	return j
 }
 
@@ -60,6 +63,7 @@ func TestATagsDumpMarksWhatIsHidden(t *testing.T) {
 	}{
 		{newJob(cardWith("ntag213")), 0xAB, "00 ?? ??"},
 		{newJob(cardWith("ultralightc")), 0xAF, "00 ?? ??"},
+		{withPassword(cardWith("ultralightc", memory(0xA8, "04"))), 0xAF, "00 42 52"},
 		{newJob(protected("14")), 0x4F, "00 ?? ??"},
 		{withPassword(protected("14")), 0x4F, "00 5A 00"},
 		{withPassword(protected("14")), 0xAF, "04 AA BB"},
