@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"errors"
 	"os"
+	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
 
 	"goifd/internal/card/family"
@@ -67,4 +70,24 @@ func TestCopyingATag(t *testing.T) {
 	cardCommand(t, false, "restore tag.json", "set the dynamic lock bits", "nothing was written")
 	cardCommand(t, true, "restore --yes tag.json")
 	cardCommand(t, true, "show "+d.path(1), "0204  01 02 03 04", "0208  01 00 00", "0214  FF FF FF FF")
+}
+
+// The daemon's system call filter would kill it for a chown.
+func TestSavingAnotherUsersCardLeavesItTheirsToUse(t *testing.T) {
+	const user = 1234
+	d := startCardDesk(t, t.TempDir(), pcscd.Options{})
+	for _, mode := range []os.FileMode{0o666, 0o644} {
+		card := d.insert(t, 0, family.ByName("sle4432"))
+		noError(t, errors.Join(os.Chown(d.path(0), user, user), os.Chmod(d.path(0), mode)))
+		card.play("FF D0 00 30 01 5A > 90 00", "FF D0 00 31 01 A5 > 90 00")
+		folder, err := os.Open(d.dir) // the user could not reach it by its path
+		noError(t, err)
+		use := exec.Command("sh", "-c", "grep -q '5A A5' /proc/self/fd/3/contact.card && test -w /proc/self/fd/3/contact.card")
+		use.Dir, use.ExtraFiles = "/", []*os.File{folder}
+		use.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: user, Gid: user}}
+		if out, err := use.CombinedOutput(); err != nil {
+			t.Errorf("mode %o: the owner cannot read and write the card: %v %s", mode, err, out)
+		}
+		noError(t, folder.Close())
+	}
 }

@@ -193,8 +193,8 @@ type plan struct {
 
 func (p *plan) add(step func() error) { p.steps = append(p.steps, step) }
 
-// send adds a command that must succeed.
-func (p *plan) send(c *Copier, command []byte) {
+// command adds one that must succeed.
+func (p *plan) command(c *Copier, command []byte) {
 	p.add(func() error {
 		_, err := c.send(command, 0)
 		return err

@@ -63,7 +63,7 @@ func (p *contactPlan) spareMakersBytes() {
 }
 
 func (p *contactPlan) request(r family.Request) {
-	p.send(p.card.Copier, p.model.Chip.Family.Append(nil, r))
+	p.command(p.card.Copier, p.model.Chip.Family.Append(nil, r))
 }
 
 // expect adds a read-back of a span as the model has it now.

@@ -328,10 +328,10 @@ func (c *Copier) restoreI2C(want *family.Image) error {
 	}
 	card, page := want.Chip.New(), min(want.Chip.Page, family.MaxPage)
 	card.Set(family.Memory, 0, v.data)
-	p.send(c, v.family.Append(nil, family.Request{Op: family.SelectPage, Data: []byte{family.PageCode(page)}}))
+	p.command(c, v.family.Append(nil, family.Request{Op: family.SelectPage, Data: []byte{family.PageCode(page)}}))
 	for s := (family.Span{Length: page}); s.End() <= want.Chip.Size(family.Memory); s.Address = s.End() {
 		if data, differs, _ := merged(want, card, s); differs {
-			p.send(c, v.family.Append(nil, family.Request{Op: family.Write, Address: s.Address, Data: data}))
+			p.command(c, v.family.Append(nil, family.Request{Op: family.Write, Address: s.Address, Data: data}))
 			card.Set(s.Part, s.Address, data)
 		}
 	}

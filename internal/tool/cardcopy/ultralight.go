@@ -347,11 +347,11 @@ func (p *tagPlan) planPage(page int) error {
 		p.risk("change the %s", zone.Name)
 	}
 	p.model.Set(s.Part, changed.Address, value)
-	p.plan.send(p.Copier, writeCommand(page, data))
+	p.command(p.Copier, writeCommand(page, data))
 	if _, hidden := p.limits(); page < hidden && !kind.Hides(page) {
 		mirror := mirrorOf(p.model)
 		p.add(func() error { // now, since a later step may hide the page
-			got, err := p.Copier.send(readCommand(page, family.BlockSize), family.PageSize)
+			got, err := p.send(readCommand(page, family.BlockSize), family.PageSize)
 			for at := changed.Address; at < changed.End() && err == nil; at++ {
 				if got[at-s.Address] != data[at-s.Address] && !mirror.Holds(s.Part, at) {
 					err = mismatch(s.Part, at)
