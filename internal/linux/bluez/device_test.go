@@ -129,7 +129,7 @@ func TestPairing(t *testing.T) {
 			}
 		})
 		expect(t, p, true, nil)
-		f.expectCalls(t, "Connect RemoveDevice Pair Disconnect")
+		f.expectCalls(t, "Connect RemoveDevice Connect Pair Disconnect")
 		if own == nil || !slices.Equal(own.Body, []any{uint32(4711)}) || other.Type != dbus.TypeError {
 			t.Errorf("the agent answered %v and %v", own, other)
 		}
@@ -138,6 +138,6 @@ func TestPairing(t *testing.T) {
 		f := newFake(t, func(f *fake) { f.on["Pair"] = f.failWith("AuthenticationFailed", "Authentication Failed") })
 		p.Always = true
 		expect(t, p, false, ErrPairingFailed)
-		f.expectCalls(t, "RemoveDevice Pair Disconnect")
+		f.expectCalls(t, "RemoveDevice Connect Pair Disconnect")
 	})
 }

@@ -75,8 +75,17 @@ func (d *Device) pair(ctx context.Context) error {
 	if err := d.find(ctx); err != nil {
 		return err
 	}
+	// BlueZ loses Pair's reply if pairing ends while it still lists the services, so they come first.
+	// A device that shows none before it is paired is tried all the same.
+	if d.connect(ctx) == nil {
+		_ = d.resolve(ctx)
+	}
 	d.ours = true
-	return a.callWithin(ctx, pairTimeout, d.path, deviceInterface+".Pair").Err
+	err := a.callWithin(ctx, pairTimeout, d.path, deviceInterface+".Pair").Err
+	if (errors.Is(err, errSilent) || named(err, "AlreadyExists")) && d.refresh(ctx) == nil && d.is("Paired") {
+		return nil
+	}
+	return err
 }
 
 // agent is org.bluez.Agent1, for one device alone.
