@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -176,16 +177,11 @@ func (v *Server) disconnect() {
 	v.stack.object(v.host).Go("org.bluez.Device1.Disconnect", dbus.FlagNoReplyExpected, nil)
 }
 
-// Cached reports whether the host's BlueZ lists the reader's characteristics.
+// Cached reports whether the host's BlueZ has the reader's handles on disk, to load at the next connection.
 func (v *Server) Cached(t testing.TB) bool {
-	var tree objects
-	testutil.Must(t, v.stack.object("/").Call("org.freedesktop.DBus.ObjectManager.GetManagedObjects", 0).Store(&tree))
-	for _, interfaces := range tree {
-		if interfaces["org.bluez.GattCharacteristic1"]["UUID"].Value() == blefront.Replies+blefront.Base {
-			return true
-		}
-	}
-	return false
+	host := v.stack.address(t, adapterPath(v.stack.adapters[0]))
+	cache, _ := os.ReadFile(filepath.Join(v.stack.state, host, "cache", v.Address)) // none is an answer
+	return strings.Contains(string(cache), blefront.Replies+blefront.Base)
 }
 
 // Register tells BlueZ of the server, as is needed again after its restart.

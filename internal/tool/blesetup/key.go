@@ -45,7 +45,7 @@ func PlanKeyChange(system setup.System, s *readerctl.Session, file, oldFile stri
 	if err != nil {
 		return c, err
 	}
-	if !settings.For(s.Model.Key, usbFamily(s.Slot.Identity), s.Slot.Identity).AllowEscape {
+	if !settings.For(s.Model.Key, config.USBFamily(s.Slot.Identity), s.Slot.Identity).AllowEscape {
 		return c, fmt.Errorf("the driver refuses to change a key; add these lines to %s, run %q, and try again:\n[reader.%q]\nallow_escape = true",
 			c.Settings, service.RestartCommand, s.Slot.Identity)
 	}
@@ -93,12 +93,4 @@ func (c KeyChange) Run() error {
 		return fmt.Errorf("the reader has the new key, but you must set key_file = %q for %s yourself: %w", c.File, c.Reader, err)
 	}
 	return nil
-}
-
-// usbFamily returns the settings' name for all readers with a USB identity's ID.
-func usbFamily(identity string) string {
-	if length := len("usb:072f:2224"); strings.HasPrefix(identity, "usb:") && len(identity) >= length {
-		return identity[:length]
-	}
-	return ""
 }
