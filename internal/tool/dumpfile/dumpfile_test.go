@@ -233,6 +233,8 @@ func TestRefusalsNameTheCause(t *testing.T) {
 }
 
 var keyFiles = map[string]string{
+	"sec;key A;res\n0;\"040404040404\";1\n":                                                         "[040404040404]",
+	"|000| 04040404040 | 1 |":                                                                       "line 1: hex group 1 has 11 digits",
 	"\uFEFF# the door\r\nffffffffffff\r\n\r\nA0:A1:A2:A3:A4:A5 # directory":                         "[FFFFFFFFFFFF A0A1A2A3A4A5]",
 	"|sec|key A |res|key B |res|\n|---|---|\n|000|  010101010101  | 1 |  ffffffffffff  | 0 |\n":     "[010101010101]",
 	"[+]  Sec | Blk | key A |res| key B |res\n[+]  000 | 003 | ------------ | 0 | 020202020202 | D": "[020202020202]",
@@ -241,7 +243,7 @@ var keyFiles = map[string]string{
 	string(cardfile.Format(blank("mifare1k"))):                                                      "[FFFFFFFFFFFF]",
 	string(blank("mifare1k").Parts[family.Memory]):                                                  "[FFFFFFFFFFFF]",
 	string(cardfile.Format(blank("sle4442"))):                                                       "has no MIFARE key",
-	"FFFFFFFFFFFF\nFFFF\n": "line 2: a MIFARE key has 6 bytes",
+	"FFFFFFFFFFFF\nFFFF\n":                                                                          "line 2: a MIFARE key has 6 bytes",
 }
 
 func TestKeyFiles(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -12,7 +13,13 @@ import (
 	"goifd/internal/card/family"
 )
 
-const flipperKeys = "Flipper NFC keys"
+const (
+	flipperKeys = "Flipper NFC keys"
+	columnMarks = "|;,\t" // a spreadsheet may have had the table
+)
+
+// colours are in a table that was copied from Proxmark3's terminal.
+var colours = regexp.MustCompile("\x1B\\[[0-9;]*m")
 
 var errNoKey = errors.New("it has no MIFARE key")
 
@@ -78,9 +85,12 @@ func isKeyBinary(data []byte) bool {
 
 // parseKeyLines reads one key a line, or the table that Proxmark3 prints and MIFARE Classic Tool converts.
 func parseKeyLines(s string) (keys [][]byte, err error) {
-	isTable := strings.Contains(s, "|") && strings.Contains(strings.ToLower(s), "key a")
+	s, isTable := colours.ReplaceAllString(s, ""), false
 	for l := range lines(s) {
-		if isTable && strings.Contains(l.text, "|") {
+		isTable = isTable || strings.Contains(l.text, "|") || strings.Contains(strings.ToLower(l.text), "key a") && !strings.Contains(l.text, "--") && !strings.Contains(l.text, "//")
+	}
+	for l := range lines(s) {
+		if isTable && strings.ContainsAny(l.text, columnMarks) {
 			found, err := tableKeys(l)
 			if err != nil {
 				return nil, err
@@ -104,17 +114,17 @@ func parseKeyLines(s string) (keys [][]byte, err error) {
 
 // tableKeys returns the keys of a row, but for those whose result is 0: they were not found.
 func tableKeys(l line) (keys [][]byte, err error) {
-	columns := strings.Split(l.text, "|")
+	columns := strings.FieldsFunc(strings.ReplaceAll(l.text, `"`, ""), func(r rune) bool { return strings.ContainsRune(columnMarks, r) })
 	for i, column := range columns {
 		column = strings.TrimSpace(column)
 		if i+1 < len(columns) && strings.TrimSpace(columns[i+1]) == "0" || len(column) < 2*family.KeySize-2 || strings.Trim(column, "-+?") == "" {
 			continue
 		}
-		key, err := ParseKey(column)
-		if err != nil {
+		if key, err := ParseKey(column); err == nil {
+			keys = append(keys, key)
+		} else if i > 0 && strings.Trim(columns[i-1], " 0123456789") == "" && strings.TrimSpace(columns[i-1]) != "" { // after a number: no heading
 			return nil, l.errorf("%w", err)
 		}
-		keys = append(keys, key)
 	}
 	return keys, nil
 }
