@@ -4,6 +4,7 @@ package lifelike
 import (
 	"bytes"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"time"
 
@@ -33,6 +34,9 @@ func Instant() *Timing { return &Timing{} }
 func (t *Timing) OrDefault() Timing {
 	if t != nil {
 		return *t
+	}
+	if os.Getenv("GOIFD_RIG_ROOT") != "" { // pcscd.Isolated, whose package would bring cgo into every unit test
+		return *Real()
 	}
 	return *Instant()
 }
