@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"goifd/ccid"
+	"goifd/internal/base/buffer"
 	"goifd/internal/wire/codes"
 	"goifd/iso7816"
 )
@@ -47,7 +48,7 @@ func (s *slot) part10Control(code codes.Control, in, out []byte) (n int, handled
 	if code != codes.FeatureList {
 		return 0, false, nil
 	}
-	n, err = deliver(out, list)
+	n, err = buffer.Deliver(out, list)
 	return n, true, err
 }
 
@@ -68,7 +69,7 @@ func (s *slot) part10APDU(command, response []byte) (n int, handled bool, err er
 	case malformed != nil:
 		status = []byte{0x67, 0x00}
 	case tag == listTag:
-		n, err = deliver(data, featureTags(card))
+		n, err = buffer.Deliver(data, featureTags(card))
 	case !features[i].offeredBy(card):
 		status = []byte{0x6A, 0x86}
 	default:
@@ -95,9 +96,9 @@ func (s *slot) runFeature(c *connection, card *ccid.Slot, code codes.Control, in
 		return s.enterPIN(code == codes.ModifyPIN, in, out)
 	case codes.PINProperties:
 		layout := binary.LittleEndian.AppendUint16(nil, card.Descriptor().LCDLayout)
-		return deliver(out, append(layout, card.PINPad().ValidationConditions, noTimeOut2))
+		return buffer.Deliver(out, append(layout, card.PINPad().ValidationConditions, noTimeOut2))
 	case codes.TLVProperties:
-		return deliver(out, properties(c.Link(), card))
+		return buffer.Deliver(out, properties(c.Link(), card))
 	}
 	return escape(c, card, in, out)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"goifd/ccid"
+	"goifd/internal/base/buffer"
 	"goifd/iso7816"
 )
 
@@ -25,7 +26,7 @@ func (s *slot) enterPIN(modify bool, structure, out []byte) (int, error) {
 	}
 	if errors.Is(err, iso7816.ErrMalformed) {
 		s.log.Errorf("%v", err)
-		return deliver(out, []byte{0x6B, 0x80})
+		return buffer.Deliver(out, []byte{0x6B, 0x80})
 	}
 	return n, err
 }

@@ -262,5 +262,3 @@ func checkRoomForStatus(response []byte) error {
 	}
 	return nil
 }
-
-func deliver(to, data []byte) (int, error) { return buffer.Deliver(to, data) }
