@@ -62,6 +62,13 @@ func WaitState(t testing.TB, reader, what string, ok func(pcsc.State) bool) pcsc
 	for limit := time.Now().Add(patience); time.Now().Before(limit); {
 		// The library does not compare event counts while the caller's is zero, so look again often.
 		err := ctx.StatusChange(states, 200*time.Millisecond)
+		if errors.Is(err, pcsc.ErrUnsupported) {
+			// libpcsclite 2.5.1 loses step with pcscd for good when an event falls inside this call.
+			_ = ctx.Release()
+			ctx, err = pcsc.Establish()
+			testutil.Must(t, err)
+			continue
+		}
 		if errors.Is(err, pcsc.ErrTimeout) {
 			states[0].State = pcsc.StateUnaware
 			continue
