@@ -79,7 +79,7 @@ func TestClientThreadsCannotSwallowARemoval(t *testing.T) {
 				r.Fatal("the new card shows before the event thread has come round")
 			}
 		}
-		r.within(20*time.Millisecond, 30*time.Millisecond, func() { r.must(r.Poll(r.contact, time.Minute)) })
+		r.within(20*time.Millisecond, 50*time.Millisecond, func() { r.must(r.Poll(r.contact, time.Minute)) })
 		if !r.present(r.contact) {
 			r.Fatal("the new card does not show")
 		}

@@ -29,11 +29,7 @@ func TestTheFirstClientFindsACardAmongSilentPorts(t *testing.T) {
 			began := time.Now()
 			d.Start(t)
 			t.Log("pcscd served its first client after", time.Since(began))
-			card, err := pcscd.Context(t).Connect(pcscd.Readers(t, "Door")[1], pcsc.Shared, pcsc.AnyProtocol)
-			if err != nil {
-				t.Fatal(err)
-			}
-			pcscd.Expect(t, card, "80 D2 00 00 01 55", "55 90 00")
+			readsDoor(t, healthy)
 		})
 	}
 }
@@ -45,8 +41,15 @@ func TestTheFirstClientFindsTheCardOfAReaderThatIsSlowToAnswer(t *testing.T) {
 	options := slow.options()
 	options.Readers = append(options.Readers, pcscd.Entry{Name: "Silent", Device: "serial:" + silent.Path()})
 	pcscd.Start(t, options)
-	if _, err := pcscd.Context(t).Connect(pcscd.Readers(t, "Door")[1], pcsc.Shared, pcsc.AnyProtocol); err != nil {
-		t.Fatal(err)
+	readsDoor(t, 0)
+}
+
+// readsDoor connects with no wait for the card. It uses another process, since libpcsclite 2.5.1
+// cannot go on to a pcscd with fewer slots than one that it has met.
+func readsDoor(t *testing.T, index int) {
+	t.Helper()
+	if got := pcscd.Scriptor(t, fmt.Sprintf("Door %02X 01", index), "80 D2 00 00 01 55"); len(got) != 1 || got[0] != "55 90 00" {
+		t.Errorf("the card answered %q", got)
 	}
 }
 

@@ -3,8 +3,8 @@ package presence
 import "time"
 
 // emptyFor is how long a slot stays empty after pcscd has seen a removal. With no gap of 20 ms,
-// SCardGetStatusChange of libpcsclite 2.5.1 can fail.
-const emptyFor = 25 * time.Millisecond
+// SCardGetStatusChange of libpcsclite 2.5.1 can fail; the rest is for a client on a busy machine.
+const emptyFor = 50 * time.Millisecond
 
 // pcscdView is what pcscd's event thread has and has not seen.
 //

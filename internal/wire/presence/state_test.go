@@ -86,7 +86,7 @@ func TestScripts(t *testing.T) {
 		{"once", contact, "absent stop poll( )poll poll(", ""},
 		{"clients cannot swallow a removal", contact, "inactive on poll( inactive )poll present? present? 1s", "x card"},
 		{"the slot stays empty for 20 ms", contact, "inactive on poll( inactive )poll 1s poll( 20ms", "x card"},
-		{"and then shows the card", contact, "inactive on poll( inactive )poll poll( 25ms", "x card visible news"},
+		{"and then shows the card", contact, "inactive on poll( inactive )poll poll( 50ms", "x card visible news"},
 		{"a swap before the first poll", contact, "inactive present? on inactive present? 1s poll(", "x card visible news"},
 		{"a failed transmit shows as a removal", contact, "inactive present? poll( 616", "x card news"},
 	} {
