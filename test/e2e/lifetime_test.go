@@ -92,18 +92,29 @@ func TestPcscdEndsDuringASilentCommand(t *testing.T) {
 	}
 }
 
+// swap puts a new card in, and checks that clients get two events. It follows pcscd's log, which
+// needs --info, since libpcsclite 2.5.1 fails on an event in the instant that a wait begins.
+func (d door) swap(t *testing.T, daemon *pcscd.Daemon, name string) *isocard.Card {
+	t.Helper()
+	before := pcscd.WaitState(t, name, "a card", func(s pcsc.State) bool { return s.Has(pcsc.StatePresent) })
+	atrs, next := len(daemon.LogLines("Card ATR:")), isocard.New(nil)
+	if err := d.firmware.Insert(1, next); err != nil {
+		t.Fatal(err)
+	}
+	testutil.Eventually(t, "pcscd has the new card", func() bool { return len(daemon.LogLines("Card ATR:")) > atrs })
+	pcscd.WaitState(t, name, "two events", func(s pcsc.State) bool { return s.Events() == before.State.Events()+2 })
+	return next
+}
+
 func TestASwapReachesClientsAndTheirOldHandles(t *testing.T) {
 	reader := newDoor(t)
-	pcscd.Start(t, reader.options())
+	options := reader.options()
+	options.Args = []string{"--info"}
+	d := pcscd.Start(t, options)
 	name := pcscd.WaitReaders(t, "Door", 3)[1]
 	for range 5 {
 		old := reader.connect(t)
-		before := pcscd.WaitState(t, name, "a card", func(s pcsc.State) bool { return s.Has(pcsc.StatePresent) })
-		next := isocard.New(nil)
-		if err := reader.firmware.Insert(1, next); err != nil {
-			t.Fatal(err)
-		}
-		pcscd.WaitState(t, name, "two events", func(s pcsc.State) bool { return s.Events() == before.State.Events()+2 })
+		next := reader.swap(t, d, name)
 		if _, err := old.Transmit(testutil.Hex("80 40 00 00 00")); err == nil || next.Debits() > 0 {
 			t.Fatal("the old handle reached the new card")
 		}

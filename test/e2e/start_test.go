@@ -6,10 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
 	"goifd/internal/rig/pcscd"
-	"goifd/internal/tool/pcsc"
 )
 
 // pcscd 1.9.9 has 16 slots, so five serial readers are the most that it takes.
@@ -62,11 +60,7 @@ func TestASwapLeavesTheSlotEmptyFor20Milliseconds(t *testing.T) {
 	const swaps = 5
 	for range swaps {
 		reader.connect(t)
-		before := pcscd.WaitState(t, name, "a card", func(s pcsc.State) bool { return s.Has(pcsc.StatePresent) })
-		if err := reader.firmware.Insert(1, isocard.New(nil)); err != nil {
-			t.Fatal(err)
-		}
-		pcscd.WaitState(t, name, "two events", func(s pcsc.State) bool { return s.Events() == before.State.Events()+2 })
+		reader.swap(t, d, name)
 	}
 	reader.connect(t)
 	// Each line of pcscd's log starts with the microseconds since the one before.

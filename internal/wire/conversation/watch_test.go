@@ -1,6 +1,7 @@
 package conversation
 
 import (
+	"errors"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -75,7 +76,9 @@ func TestCommandsLeaveTheListenerAsleepAndItStillHearsNotices(t *testing.T) {
 	go func() { ended <- r.Watch() }()
 	defer func() {
 		r.Close()
-		<-ended
+		if err := <-ended; !errors.Is(err, ErrClosed) {
+			t.Errorf("Watch ended with %v", err)
+		}
 	}()
 	testutil.Eventually(t, "Watch sleeps", transport.drained.Load)
 
