@@ -14,13 +14,21 @@ type contactSession struct {
 	engaged  bool           // the card holds a verification, which Select Card Type would end
 	opened   bool           // portable only: the card's first code was right
 
+	presented bool         // a code may have reached the card
+	active    *family.Code // the code that the card's status showed to be right
+	readBlind uint         // a bit for each zone that read as if hidden
+	changed   bool         // the present write has changed a byte
+
 	readerPage int // what the program last chose
-	leastSize  int // an I2C chip is known to have this many bytes
+	i2c        i2cSession
 
 	before, after [family.MaxPiece]byte
 }
 
 func (l *Layer) transmitContact(command []byte) {
+	if l.contact.i2c.astray && command[1] != family.InsSelect {
+		l.selectAgain()
+	}
 	f := l.contact.family
 	c, err := iso7816.ParseCommand(command)
 	malformed := err != nil
@@ -29,6 +37,8 @@ func (l *Layer) transmitContact(command []byte) {
 	}
 	r := f.Decode(c)
 	switch {
+	case r.Op == family.Select && len(r.Data) == 3 && family.ByType(r.Data[0]).IsI2C():
+		l.nameSize(command, r.Data)
 	case r.Op == family.Select:
 		l.passSelect(command, r)
 	case f == nil:
@@ -49,17 +59,28 @@ func (l *Layer) transmitContact(command []byte) {
 		}
 		l.native(command, c, r)
 	}
+	if r.Op == family.Read {
+		l.noteRead(r)
+	}
 }
 
 func (l *Layer) passSelect(command []byte, r family.Request) {
 	s := &l.contact
 	status := l.talk.pass(command)
-	if status != family.OK && l.talk.err == nil {
-		return
+	if status != family.OK {
+		s.i2c.astray = s.selected && s.family.IsI2C() // it may have taken effect all the same
+		if l.talk.err == nil || s.i2c.astray {
+			return
+		}
 	}
-	*s = contactSession{family: l.guess.Family, readerPage: s.readerPage}
+	*s = contactSession{
+		family: l.guess.Family, readerPage: s.readerPage, readBlind: s.readBlind,
+		i2c: i2cSession{width: s.i2c.width, leastSize: s.i2c.leastSize},
+	}
 	if status == family.OK && !r.BadLength && r.Data[0] != 0 { // type 0 lets the reader choose
-		s.family, s.selected = family.ByType(r.Data[0]), true
+		if s.family, s.selected = family.ByType(r.Data[0]), true; s.family.IsI2C() {
+			s.i2c.named = s.family
+		}
 	}
 }
 
@@ -88,12 +109,17 @@ func (l *Layer) native(command []byte, c iso7816.Command, r family.Request) {
 		l.selectByATR()
 		if r.Op == family.Present && !r.BadLength {
 			if code, value := s.family.FindCode(c); code != nil {
-				l.present(command, code, value)
+				l.present(command, c, code, value)
 				return
 			}
 		}
 	}
-	if !l.talk.pass(command).Accepted() {
+	sent := l.talk.ok()
+	status := l.talk.pass(command)
+	if sent && r.Op == family.Present {
+		l.notePresent(c, status)
+	}
+	if !status.Accepted() {
 		return
 	}
 	switch {
@@ -101,6 +127,17 @@ func (l *Layer) native(command []byte, c iso7816.Command, r family.Request) {
 		s.engaged = true
 	case r.Op == family.SelectPage && !r.BadLength && family.PageOf(r.Data[0]) != 0:
 		s.readerPage = family.PageOf(r.Data[0])
+	}
+}
+
+// notePresent keeps what a presentation's status tells. A failed one may still have opened the card.
+func (l *Layer) notePresent(c iso7816.Command, status family.Status) {
+	s := &l.contact
+	s.presented = s.presented || status != family.Unsupported
+	if status == family.OK|0xFF {
+		s.active, _ = s.family.FindCode(c)
+	} else if !s.family.StaysOpen {
+		s.active = nil
 	}
 }
 
@@ -150,9 +187,10 @@ func (l *Layer) readInto(dst []byte, part family.Part, address int) {
 }
 
 // present gives a presentation's result in the words of ISO 7816-4.
-func (l *Layer) present(command []byte, code *family.Code, value []byte) {
+func (l *Layer) present(command []byte, c iso7816.Command, code *family.Code, value []byte) {
 	s := &l.contact
 	_, status := l.talk.try(command)
+	l.notePresent(c, status)
 	if status == family.Failed && !s.family.CounterInStatus {
 		l.talk.answer(0, family.Blocked)
 		return

@@ -1,53 +1,60 @@
 package cards
 
 import (
-	"math/bits"
+	"fmt"
 
 	"goifd/internal/card/family"
 )
 
-// An I2C chip tells neither its size nor the width of its addresses, and a write with the wrong idea
-// of either lands on other data. So the layer inverts one byte, looks where the change shows, and
-// puts the byte back. If the write fits the chip, that byte is one that it replaces anyway.
+// i2cSession is what is known of an I2C chip since its reset. The chip tells neither the width of its
+// addresses nor its size, and a write with the wrong idea of either lands on other data.
+type i2cSession struct {
+	width     *family.Family // nil until it is proven
+	leastSize int
+	namedSize int // by the program; 0 if it has not
 
-const smallestI2C = 128
+	// named is the program's own Select Card Type. The layer may select another for a while.
+	named  *family.Family
+	astray bool // the reader may hold another type than the session's
+}
+
+const howToName = "name the type with FF A4 00 00 03 tt kk kk (tt is 01 up to 16 kbit, else 02; kk kk is the kbit)"
 
 func (l *Layer) writeI2C(command []byte, r family.Request, readBack bool) {
-	s := &l.contact
-	if !s.selected {
-		l.selectI2C(r.Address)
-	}
+	s, c := &l.contact, &l.contact.i2c
 	last := r.Address + len(r.Data) - 1
-	if size := s.family.Reach(family.Read, family.Memory); last >= size {
-		l.refuseOverrun(command, r, size)
+	if c.namedSize != 0 && last >= c.namedSize {
+		l.refuseOverrun(command, r, c.namedSize)
+		return
 	}
-	if s.family == family.I2CSmall {
-		s.leastSize = max(s.leastSize, smallestI2C)
-	} else {
-		s.leastSize = max(s.leastSize, 2*family.I2CSmall.Reach(family.Read, family.Memory))
+	if c.width == nil {
+		l.findWidth(command, r.Address)
 	}
-	if top := 1 << bits.Len(uint(last)) / 2; last >= s.leastSize && l.talk.ok() {
-		if l.mirrors(last, last-top) {
-			l.refuse(family.WrongAddress, command, "address %Xh is past the end of the chip and would wrap; nothing was written", last)
-		}
-		if l.talk.ok() {
-			s.leastSize = 2 * top
-		}
+	switch {
+	case !l.talk.ok():
+	case c.named != nil && c.named != c.width:
+		l.refuse(family.Unsure, command, "the chip is an %s; name that type with FF A4 00 00 01 %02X; nothing was written", c.width.Name, c.width.Type)
+	case last >= c.width.Reach(family.Read, family.Memory):
+		l.refuseOverrun(command, r, c.width.Reach(family.Read, family.Memory))
+	case !s.selected || c.astray || s.family != c.width:
+		l.selectI2C(c.width)
+		s.selected, c.astray = s.selected || l.talk.ok(), !l.talk.ok()
 	}
+	l.proveStart(command, r.Address)
+	l.proveEnd(command, r.Address, last)
 
 	// The reader's page only decides how many write cycles a piece takes.
-	page := min(family.I2CPage(s.leastSize), family.MaxPage)
+	page := min(family.I2CPage(c.leastSize), family.MaxPage)
 	faster := page > s.readerPage && len(r.Data) > page && l.talk.ok()
 	if faster {
 		l.setPage(page)
 	}
 	l.writePages(command, r, page, readBack)
-	if faster && l.talk.err == nil {
-		status := l.talk.status
-		l.talk.status = family.OK
-		if l.setPage(s.readerPage); status != family.OK {
-			l.talk.status = status
-		}
+	if faster {
+		l.talk.anyway(func() { l.setPage(s.readerPage) })
+	}
+	if c.astray {
+		l.talk.anyway(l.selectAgain)
 	}
 }
 
@@ -56,44 +63,37 @@ func (l *Layer) setPage(page int) {
 	l.request(l.contact.family, family.Request{Op: family.SelectPage, Data: code[:]})
 }
 
-// selectI2C finds the family. A chip with two address bytes takes a one-byte write of the other
-// family for an address alone, and stores nothing.
-func (l *Layer) selectI2C(address int) {
+// selectI2C changes the reader's type.
+func (l *Layer) selectI2C(f *family.Family) {
 	s := &l.contact
-	l.request(family.I2CSmall, family.Request{Op: family.Select})
-	small := false
-	if address >= smallestI2C && address < family.I2CSmall.Reach(family.Read, family.Memory) && l.talk.ok() {
-		small = l.mirrors(address, address)
-		l.talk.status = family.OK // a chip need not answer at an address that it lacks
-	}
-	if !small && !l.mirrors(address%smallestI2C, address%smallestI2C) {
-		l.request(family.I2CLarge, family.Request{Op: family.Select})
-		if l.talk.ok() {
-			s.family = family.I2CLarge
-		}
-	}
-	s.selected = l.talk.ok()
+	s.family, s.i2c.astray = f, true
+	l.request(f, family.Request{Op: family.Select})
 }
 
-// mirrors reports whether the byte at seen follows a change to the byte at changed.
-func (l *Layer) mirrors(changed, seen int) bool {
-	old := l.byteAt(changed)
-	if l.byteAt(seen) != old {
-		return false
+// selectAgain gives the reader back the type that the program's own commands rely on.
+func (l *Layer) selectAgain() {
+	s, c := &l.contact, &l.contact.i2c
+	switch {
+	case c.named != nil:
+		l.selectI2C(c.named)
+	case c.width != nil:
+		l.selectI2C(c.width)
+	default:
+		s.family = family.I2CSmall
+		l.talk.send(append(l.talk.command[:0], family.Class, family.InsSelect, 0, 0, 1, 0)) // the reader chooses
 	}
-	l.putByte(changed, ^old)
-	// With half an address, a chip reads on from where it stood; that cannot pass twice.
-	first, second := l.byteAt(seen), l.byteAt(seen)
-	l.putByte(changed, old)
-	return first == ^old && second == ^old && l.byteAt(seen) == old && l.talk.ok()
+	s.selected, c.astray = c.named != nil || c.width != nil, !l.talk.ok()
 }
 
-func (l *Layer) byteAt(address int) byte {
-	l.readInto(l.contact.after[:1], family.Memory, address)
-	return l.contact.after[0]
-}
-
-func (l *Layer) putByte(address int, b byte) {
-	data := [1]byte{b}
-	l.request(l.contact.family, family.Request{Op: family.Write, Address: address, Data: data[:]})
+// nameSize runs the Select Card Type that has the chip's kbit after the type.
+func (l *Layer) nameSize(command, data []byte) {
+	size := (int(data[1])<<8 | int(data[2])) * 128
+	if chip := family.ByName(fmt.Sprintf("at24c%02d", size/128)); chip == nil || chip.Family.Type != data[0] {
+		l.refuse(family.WrongData, command, "type %02X has no chip of %d kbit", data[0], size/128)
+		return
+	}
+	l.passSelect(append(l.talk.command[:0], family.Class, family.InsSelect, 0, 0, 1, data[0]), family.Request{Data: data[:1]})
+	if l.contact.i2c.named != nil && !l.contact.i2c.astray {
+		l.contact.i2c.namedSize = size
+	}
 }

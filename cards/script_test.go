@@ -44,6 +44,16 @@ func TestWholeLifeOfEachFamily(t *testing.T) {
 	}
 }
 
+func TestWholeLifeOfEachTag(t *testing.T) {
+	for name, p := range map[string]virtual.Profile{"tags": acr1281(), "radio": jinmuyu()} {
+		for _, script := range cardtest.Scripts(name) {
+			t.Run(name+"/"+script.Name, func(t *testing.T) {
+				script.Run(t, cardtest.NewSlot(p, script.Chip.New(), defaults))
+			})
+		}
+	}
+}
+
 func TestPortableGivesTheSameBytesOnEveryModel(t *testing.T) {
 	for _, script := range cardtest.Scripts("portable") {
 		for _, p := range cardtest.Models(script.Chip.Family) {

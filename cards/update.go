@@ -20,10 +20,16 @@ func (l *Layer) write(command []byte, r family.Request, readBack bool) {
 		return
 	}
 	l.selectByATR()
+	l.checkSize(command, r)
+	unseen := l.checkSecrets(command, r)
 	if readBack {
 		l.checkProtection(command, r)
 	}
+	s.changed = false
 	l.writePages(command, r, s.family.Page, readBack)
+	if readBack && unseen >= 0 && !s.changed {
+		l.refuse(family.Refused, command, "the card may be hiding the byte at %Xh; is its code presented?", unseen)
+	}
 }
 
 // writePages writes one window at a time: as many whole pages as one read can check.
@@ -89,6 +95,7 @@ func (l *Layer) checkClearable(command []byte, address int, data []byte) {
 func (l *Layer) checkWritten(command []byte, address int, data []byte) {
 	s, kept := &l.contact, -1
 	for i, b := range data {
+		s.changed = s.changed || s.after[i] != s.before[i]
 		switch {
 		case s.after[i] == b:
 		case s.after[i] != s.before[i]:

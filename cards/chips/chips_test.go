@@ -89,6 +89,43 @@ func TestAValueNeitherOverflowsNorLeavesItsSector(t *testing.T) {
 	}
 }
 
+// The numbers are the example of NXP's data sheet.
+func TestUltralightCAuthenticatesAsItsDataSheetShows(t *testing.T) {
+	for response, right := range map[string]bool{"0A638559FC7737F9F15D7862EBBE967A": true, "0A638559FC7737F9F15D7862EBBE967B": false} {
+		image := family.ByName("ultralightc").New()
+		image.Set(family.Memory, 0x2A*4, hex("04"))
+		card := New(image, nil)
+		first, _ := card.Frame(nil, hex("1A 00"))
+		u, _ := card.chip.(*ultralight)
+		random := make([]byte, 8)
+		if u.cipher().Decrypt(random, first[1:]); first[0] != 0xAF || !bytes.Equal(random, u.challenge[:8]) {
+			t.Fatalf("the challenge is % X", first)
+		}
+		u.challenge = hex("51E764602678DF2B 577293FD2F34CA51")
+		answer, ok := card.Frame(nil, hex("AF"+response))
+		if ok != right || right && !bytes.Equal(answer, hex("00 3B884FA07C137CE1")) || card.Tag().Write(4, hex("01020304")) != right {
+			t.Errorf("%s: % X, %v", response, answer, ok)
+		}
+	}
+}
+
+func FuzzTagFrames(f *testing.F) {
+	f.Add(uint8(4), hex("1B FF FF FF FF"), hex("3A 00 2C"), hex("D4 00 04 FF 10 00 00 00"))
+	f.Add(uint8(1), hex("1A 00"), append(hex("AF"), make([]byte, 16)...), hex("00"))
+	f.Fuzz(func(t *testing.T, chip uint8, first, second, config []byte) {
+		all := family.Ultralight.Chips()
+		image := all[int(chip)%len(all)].New()
+		image.Set(family.Memory, image.Chip.Tag.Config*family.PageSize, config)
+		card, before := New(image, nil), bytes.Clone(image.Parts[family.Memory])
+		card.Frame(nil, first)
+		card.Frame(nil, second)
+		card.Tag().Read(nil, int(chip))
+		if !bytes.Equal(image.Parts[family.Memory], before) {
+			t.Error("the memory has changed")
+		}
+	})
+}
+
 func TestDESFireAuthenticatesWithItsKeyAlone(t *testing.T) {
 	for key, status := range map[string]byte{"00 00 00 00 00 00 00 00": 0x00, "02 00 00 00 00 00 00 00": 0xAE} {
 		card := New(family.ByName("desfire").New(), nil)

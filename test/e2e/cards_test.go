@@ -97,6 +97,20 @@ func TestWholeLifeOfEachCardFamily(t *testing.T) {
 	startCardDesk(t, t.TempDir(), pcscd.Options{}).playAll(t, "life")
 }
 
+func TestWholeLifeOfEachTag(t *testing.T) {
+	startCardDesk(t, t.TempDir(), pcscd.Options{}).playAll(t, "tags")
+}
+
+func TestTheTraceShowsNoCode(t *testing.T) {
+	d := startCardDesk(t, t.TempDir(), pcscd.Options{Settings: "trace = true"})
+	d.insert(t, 0, family.ByName("sle4428")).play(
+		"FF 20 00 00 02 FF FF > 90 FF", "FF D6 03 FE 02 C0 DE > 90 00", "FF D6 03 FC 04 11 FF C0 DE > 90 00",
+		"FF B1 00 00 03 > FF C0 DE 90 00", "FF D0 00 20 02 AB CD > 90 00", "FF B0 00 20 02 > AB CD 90 00")
+	if d.WaitLog(t, "< AB CD"); strings.Contains(d.Log(), "C0 DE") {
+		t.Errorf("the log has the code:\n%s", d.Log())
+	}
+}
+
 func TestPortableCardCommandsOnTheVirtualReader(t *testing.T) {
 	startCardDesk(t, t.TempDir(), pcscd.Options{Settings: `dialect = "portable"`}).playAll(t, "portable")
 }

@@ -47,6 +47,7 @@ const (
 	WrongLength   Status = 0x6700
 	Refused       Status = 0x6982
 	Blocked       Status = 0x6983
+	Unsure        Status = 0x6985
 	WrongData     Status = 0x6A80
 	Unsupported   Status = 0x6A81
 	WrongAddress  Status = 0x6B00

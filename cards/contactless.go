@@ -1,7 +1,6 @@
 package cards
 
 import (
-	"encoding/binary"
 	"slices"
 
 	"goifd/internal/card/family"
@@ -15,6 +14,8 @@ type mifareSession struct {
 	authenticated bool
 	keyLent       bool // the reader holds the session key under lentKey
 }
+
+const shortWrite = "nothing was written; if you mean it, use a short FF D6"
 
 // translating holds where the portable commands, which are those of ACS, differ from the reader's.
 func (l *Layer) translating() bool {
@@ -100,10 +101,11 @@ func (l *Layer) readBlocks(command []byte, c iso7816.Command) {
 	if !c.Extended && n == 1<<8 {
 		n = family.BlockSize
 	}
+	if c.Extended && l.guess.Family == family.Ultralight {
+		l.readTag(first, n)
+		return
+	}
 	if c.Extended {
-		if n == 1<<16 {
-			size = l.guess.Size
-		}
 		if first*unit >= size {
 			l.refuse(family.WrongAddress, command, "the card ends before block %d", first)
 		}
@@ -134,10 +136,15 @@ func (l *Layer) writeBlocks(command []byte, c iso7816.Command) {
 	}
 	for at := 0; at+family.BlockSize <= n; at += family.BlockSize {
 		l.guardTrailer(command, first+at/family.BlockSize, c.Data[at:])
+		if c.Extended {
+			l.keepKeys(command, first+at/family.BlockSize, c.Data[at:])
+		}
 	}
 	switch {
 	case c.Extended && n%unit != 0:
 		l.refuse(family.WrongLength, command, "the data is no multiple of %d bytes", unit)
+	case c.Extended && l.guess.Family == family.Ultralight:
+		l.checkTag(command, first, c.Data)
 	case !c.Extended && !l.options.Portable:
 		l.talk.pass(command)
 		return
@@ -152,38 +159,4 @@ func (l *Layer) writeBlocks(command []byte, c iso7816.Command) {
 		l.talk.send(append(header, c.Data[done:done+length]...))
 		done += length
 	}
-}
-
-func (l *Layer) guardTrailer(command []byte, block int, data []byte) {
-	if l.options.Guards && l.guess.Family == family.Classic && block == family.Trailer(block) && !family.AccessOf(data).Valid() {
-		l.refuse(family.WrongData, command,
-			"the access bits for block %d contradict themselves and would lock sector %d for good; nothing was written", block, family.Sector(block))
-	}
-}
-
-// enter authenticates each further sector that a transfer reaches, with the key that the program last used.
-func (l *Layer) enter(first, block int) {
-	s := &l.mifare
-	if l.guess.Family == family.Classic && s.authenticated && block != first && family.Trailer(block-1) == block-1 {
-		a := s.auth
-		a.Block = byte(block)
-		l.authenticate(a)
-	}
-}
-
-func (l *Layer) changeValue(command []byte, c iso7816.Command) {
-	value := binary.BigEndian.Uint32(c.Data[1:])
-	if l.options.Dialect == readers.DialectJinmuyu && !l.options.Portable {
-		value = binary.LittleEndian.Uint32(c.Data[1:])
-	}
-	if c.Data[0] == family.ValueStore {
-		block := family.ValueBlock(int32(value), c.P2)
-		l.guardTrailer(command, int(c.P2), block[:])
-	}
-	if !l.translating() {
-		l.talk.pass(command)
-		return
-	}
-	header := append(l.talk.command[:0], family.Class, family.InsValue, 0, c.P2, 5, c.Data[0])
-	l.talk.send(binary.LittleEndian.AppendUint32(header, value))
 }
