@@ -15,7 +15,7 @@ type mifareSession struct {
 	keyLent       bool // the reader holds the session key under lentKey
 }
 
-const shortWrite = "nothing was written; if you mean it, use a short FF D6"
+const shortWrite = "nothing was written; if you mean it, write that block or page alone with a short FF D6"
 
 // translating holds where the portable commands, which are those of ACS, differ from the reader's.
 func (l *Layer) translating() bool {
@@ -143,13 +143,13 @@ func (l *Layer) writeBlocks(command []byte, c iso7816.Command) {
 	switch {
 	case c.Extended && n%unit != 0:
 		l.refuse(family.WrongLength, command, "the data is no multiple of %d bytes", unit)
-	case c.Extended && l.guess.Family == family.Ultralight:
-		l.checkTag(command, first, c.Data)
 	case !c.Extended && !l.options.Portable:
 		l.talk.pass(command)
 		return
 	case !c.Extended && (n%unit != 0 || !l.fitsShort(first, n)):
 		l.talk.answer(0, family.Failed)
+	case l.guess.Family == family.Ultralight && (c.Extended || n > unit):
+		l.checkTag(command, first, c.Data)
 	}
 	for done := 0; done < n && l.talk.ok(); {
 		block := first + done/unit

@@ -65,7 +65,7 @@ func (l *Layer) readTag(first, ne int) {
 	l.talk.answer(clip(ne, true, n))
 }
 
-// checkTag refuses an extended write that would pass the end of the tag, store the zeros that stand
+// checkTag refuses a write that the layer splits if it would pass the end of the tag, store the zeros that stand
 // for a password, or add an Ultralight C's counter to itself.
 func (l *Layer) checkTag(command []byte, first int, data []byte) {
 	r, end := family.Request{Address: first * family.PageSize, Data: data}, first+len(data)/family.PageSize

@@ -22,8 +22,7 @@ func TestEveryStorageCardInTheListOfPcscTools(t *testing.T) {
 	for _, entry := range entries {
 		var want *Family
 		switch text := strings.ToLower(entry[2]); {
-		case strings.Contains(text, "desfire"):
-			continue
+		case strings.HasPrefix(entry[1][3*13:], "00 00"): // no name: cards of every kind have this ATR
 		case strings.Contains(text, "ultralight"), strings.Contains(text, "smart tags"):
 			want = Ultralight
 		case strings.Contains(text, "mifare"):
