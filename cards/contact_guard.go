@@ -91,15 +91,18 @@ func (l *Layer) checkZones(command []byte, r family.Request) {
 	locked, now := family.State{Image: image}, family.State{Image: image, Active: s.active}
 	for _, z := range image.Chip.Zones {
 		at, data := overlap(r, z.Span)
-		if data == nil || !only(data, locked.Hidden()) || locked.CanRead(z.Part, at) {
+		blind := z.Part == family.Memory && s.readBlind>>(at/s.family.Bank)&1 != 0
+		// A program that has read the zone hidden may have changed a few bytes of what it got.
+		others := len(data) - bytes.Count(data, []byte{locked.Hidden()})
+		if data == nil || others > 0 && (!blind || others > len(data)/8) || locked.CanRead(z.Part, at) {
 			continue
 		}
 		held := image.Parts[z.Part][at:][:len(data)]
 		l.readInto(held, z.Part, at)
 		switch {
-		case !bytes.Equal(held, data) && (len(data) < len(r.Data) || z.Part == family.Memory && s.readBlind>>(at/s.family.Bank)&1 != 0):
+		case !only(held, locked.Hidden()) && (len(data) < len(r.Data) || blind):
 			l.refuse(family.WrongData, command, "it would fill the %s with what the card shows while it hides that; "+ownWrite, z.Name)
-		case bytes.Equal(held, data) && !now.CanRead(z.Part, at):
+		case !now.CanRead(z.Part, at):
 			l.refuse(family.Refused, command, "the card hides its %s; is its password presented? Nothing was written", z.Name)
 		}
 	}
