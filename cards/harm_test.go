@@ -211,9 +211,13 @@ func TestAWriteChangesOnlyWhatItNamesWhateverGoesWrong(t *testing.T) {
 	for _, f := range families {
 		t.Run(strings.ReplaceAll(f.Name, "/", " "), rapid.MakeCheck(func(t *rapid.T) {
 			c, m := drawTrial(t, f), mishap{rapid.Bool().Draw(t, "removal"), rapid.Bool().Draw(t, "late")}
-			for exchange, all := 1, c.run(t, mishap{}, 0); exchange <= all; exchange++ {
-				if exchange <= 60 || exchange > all-40 { // between them, a large chip is only being read
-					c.run(t, m, exchange)
+			// The exchanges of a long write are shared out among the trials, and those of a scan thinned.
+			all := c.run(t, mishap{}, 0)
+			step := min(1+all/12, 12)
+			for exchange := 1 + rapid.IntRange(0, step-1).Draw(t, "first"); exchange <= all; exchange += step {
+				c.run(t, m, exchange)
+				if exchange > 60 && exchange < all-40-step {
+					exchange = all - 40
 				}
 			}
 		}))
