@@ -110,7 +110,7 @@ func TestMakeInstallAndUninstallFromAFreshClone(t *testing.T) {
 
 func TestLintianFindsNoError(t *testing.T) {
 	dist := t.TempDir()
-	pcscd.Make(t, pcscd.Root(), "deb", "DIST="+dist)
+	pcscd.Make(t, pcscd.Root(), "deb", "OUT="+t.TempDir(), "DIST="+dist)
 	out := pcscd.Run(t, "lintian", "--fail-on", "error", filepath.Join(dist, filesUnder(t, dist)[0]))
 	for line := range strings.Lines(out) {
 		if strings.Contains(line, "manual-page") || strings.Contains(line, "groff") {

@@ -7,4 +7,4 @@ import (
 	"goifd/internal/rig/pcscd"
 )
 
-func TestMain(m *testing.M) { pcscd.Main(m) }
+func TestMain(m *testing.M) { pcscd.MainApart(m) }

@@ -28,6 +28,12 @@ func Main(m *testing.M) {
 		}
 		os.Exit(m.Run())
 	}
+	command := isolatedCommand()
+	log.Fatal(syscall.Exec(command[0], command, os.Environ()))
+}
+
+// isolatedCommand builds, sets the environment, and returns the command that runs this binary in namespaces.
+func isolatedCommand() []string {
 	env, err := Build()
 	if err != nil {
 		log.Fatal(err)
@@ -44,7 +50,7 @@ func Main(m *testing.M) {
 	isolate := filepath.Join(Root(), "scripts", "isolate")
 	// Without its log, "go test" caches no result, which would outlive a change to the driver.
 	args := slices.DeleteFunc(os.Args[1:], func(arg string) bool { return strings.HasPrefix(arg, "-test.testlogfile") })
-	log.Fatal(syscall.Exec(isolate, append([]string{isolate, self}, args...), os.Environ()))
+	return append([]string{isolate, self}, args...)
 }
 
 // Isolated reports whether this process runs in the rig's namespaces or virtual machine.
