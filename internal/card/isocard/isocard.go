@@ -1,6 +1,6 @@
 // Package isocard is a small ISO 7816-4 card for tests and demonstrations. It answers
 //
-//	00 A4        SELECT of AID, of 3F00 or of the file 0101; the FCI comes unless P2 is 0C
+//	00 A4        SELECT of AID, of 3F00 or of the file 0101, also by path; the FCI comes unless P2 is 0C
 //	00 84        GET CHALLENGE, the same sequence on every new card
 //	00 B0, 00 D6 READ and UPDATE BINARY on one file of 64 KB, short or extended
 //	00 20, 00 24 VERIFY and CHANGE REFERENCE DATA, with three tries
@@ -14,6 +14,7 @@ package isocard
 import (
 	"bytes"
 	"encoding/binary"
+	"strings"
 	"sync"
 
 	"goifd/internal/wire/fwmsg"
@@ -215,18 +216,29 @@ func (c *Card) run(a apdu, out []byte) ([]byte, uint16) {
 	return out, 0x9000
 }
 
+// The identifiers of the master file and of the one file in it.
+const masterFile, dataFile = "\x3F\x00", "\x01\x01"
+
+// selectFile tells a file browser the file's kind, and its size as far as offsets reach.
 func selectFile(a apdu, out []byte) ([]byte, uint16) {
-	var tag byte
-	switch name := string(a.data); {
-	case a.p1p2>>8 == 4 && name == AID:
-		tag = 0x84
-	case a.p1p2>>8 <= 2 && (name == "\x3F\x00" || name == "\x01\x01"):
-		tag = 0x83
+	const byName, fromMaster, fromCurrent = 4, 8, 9
+	var info string
+	name, p1 := string(a.data), a.p1p2>>8
+	if p1 == fromMaster || p1 == fromCurrent {
+		name, p1 = strings.TrimPrefix(name, masterFile), 0
+	}
+	switch {
+	case p1 == byName && name == AID:
+		info = "\x84\x06" + AID
+	case p1 <= 2 && name == masterFile, p1 == 0 && name == "":
+		info = "\x83\x02" + masterFile
+	case p1 <= 2 && name == dataFile:
+		info = "\x83\x02" + dataFile + "\x82\x01\x01" + "\x80\x02\x7F\xFF" // OpenSC 0.23 reads 8000h as negative
 	default:
 		return out, 0x6A82
 	}
 	if a.p1p2&0x0C != 0x0C {
-		out = append(append(out, 0x6F, byte(len(a.data)+2), tag, byte(len(a.data))), a.data...)
+		out = append(append(out, 0x6F, byte(len(info))), info...)
 	}
 	return out, 0x9000
 }
