@@ -50,6 +50,7 @@ func newRoot() *cobra.Command {
 		newSendCommand(), newWatchCommand(), newReaderCommand(), newCardCommand(), newManCommand(),
 	)
 	root.SetFlagErrorFunc(usageError)
+	root.AddCommand(newNDEFCommand())
 	explainMisuse(root)
 	return root
 }
