@@ -17,7 +17,6 @@ import (
 	"goifd/readers"
 	"goifd/serialframe"
 	"goifd/usb"
-	"goifd/virtual"
 )
 
 // source is where a reader is, and how to reach it again.
@@ -26,6 +25,7 @@ type source struct {
 	identity string
 	kind     string // "usb:VVVV:PPPP", which settings may name too
 	dial     func(context.Context, config.Settings, logging.Logger) (*ccid.Link, error)
+	folder   *folderReader // nil unless the reader is virtual
 
 	// hotplugged readers are added and removed by pcscd, which has another driver to try if we
 	// fail. It opens the others only once, so they stay listed, empty, while out of reach.
@@ -115,12 +115,7 @@ func bleSource(text string) (*source, error) {
 	}, nil
 }
 
-func virtualSource(folder string) *source {
-	return &source{
-		model: readers.ACR1281U, identity: "virtual:" + folder,
-		dial: func(_ context.Context, _ config.Settings, log logging.Logger) (*ccid.Link, error) {
-			return virtual.OpenFolder(folder, log)
-		},
-		maxBackoff: 2 * time.Second,
-	}
+func virtualSource(path string) *source {
+	folder := &folderReader{path: path}
+	return &source{model: folder.model().Row, identity: "virtual:" + path, dial: folder.dial, folder: folder, maxBackoff: 2 * time.Second}
 }

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -17,14 +16,12 @@ import (
 	"goifd/internal/base/atomicfile"
 	"goifd/internal/base/logging"
 	"goifd/internal/card/cardfile"
+	"goifd/internal/card/cardfolder"
 	"goifd/internal/card/family"
 )
 
-// cardNames are the files of the slots, in order.
-var cardNames = [...]string{"contact.card", "contactless.card", "sam.card"}
-
-// OpenFolder returns a link to an ACR1281U-C1 whose cards are the files of a folder. The link breaks
-// if the folder is moved or removed.
+// OpenFolder returns a link to a reader whose cards are the files of a folder: an ACR1281U-C1, unless
+// the folder names another model. The link breaks if the folder is moved or removed.
 func OpenFolder(path string, log logging.Logger) (*ccid.Link, error) {
 	if path == "" {
 		return nil, errors.New("a virtual reader needs a folder, as in virtual:/var/lib/goifd/virtual/desk")
@@ -33,15 +30,15 @@ func OpenFolder(path string, log logging.Logger) (*ccid.Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	profile := ACR1281U("532.02")
-	profile.SharedMode = true
-	profile.Serial = fmt.Sprintf("VIRT-%08X", crc32.ChecksumIEEE([]byte(path)))
-	profile.Interfaces[0].Slots[2].Switch = true
-	firmware := New(profile)
+	model, err := cardfolder.ReadModel(path)
+	if err != nil {
+		return nil, err
+	}
+	firmware := New(folderProfile(model, path))
 
 	f := &folder{path: path, log: log, done: make(chan struct{})}
-	for n, name := range cardNames {
-		f.slots[n] = &folderSlot{folder: f, firmware: firmware, number: n, path: filepath.Join(path, name)}
+	for _, slot := range model.Slots(path) {
+		f.slots = append(f.slots, &folderSlot{Slot: slot, folder: f, firmware: firmware})
 	}
 	if err := f.watch(); err != nil {
 		return nil, fmt.Errorf("watching the card folder %s: %w", path, err)
@@ -61,7 +58,7 @@ type folder struct {
 	ccid.Transport
 	path  string
 	log   logging.Logger
-	slots [len(cardNames)]*folderSlot
+	slots []*folderSlot
 
 	notices      *os.File // inotify
 	self, parent int      // watch descriptors
@@ -96,19 +93,19 @@ func (f *folder) Close() error {
 
 // folderSlot ties one slot to its file.
 type folderSlot struct {
+	cardfolder.Slot
 	folder   *folder
 	firmware *Firmware
-	number   int
-	path     string
 
 	// The goroutine that listens has these to itself.
 	target  location // of the file behind a symbolic link
 	writing bool     // somebody has the file half written
 
 	// The firmware's lock guards these, as a save runs under it.
-	version  fs.FileInfo    // of the file that the card came from; nil if the slot is empty or its card mute
-	file     *cardfile.File // what that version says
-	ownMoves int            // saves whose notice is yet to come
+	version  fs.FileInfo     // of the file that the card came from; nil if the slot is empty or its card mute
+	file     *cardfile.File  // what that version says
+	ownMoves int             // saves whose notice is yet to come
+	pull     cardfolder.Pull // with the commands that are left
 }
 
 // muteCard stands for a file that cannot be used.
@@ -119,21 +116,21 @@ func (muteCard) Transmit(_, response []byte) []byte { return response }
 func (muteCard) PowerOff()                          {}
 
 func (s *folderSlot) remove() {
-	s.firmware.Remove(s.number)
+	s.firmware.Remove(s.Number)
 	s.setFile(nil, nil)
 }
 
 func (s *folderSlot) setFile(file *cardfile.File, version fs.FileInfo) {
 	s.firmware.mu.Lock()
 	defer s.firmware.mu.Unlock()
-	s.file, s.version = file, version
+	s.file, s.version, s.pull = file, version, cardfolder.Pull{}
 }
 
 // current reports whether the card in the slot is the one in the file.
 func (s *folderSlot) current() bool {
 	s.firmware.mu.Lock()
 	defer s.firmware.mu.Unlock()
-	info, err := os.Stat(s.path)
+	info, err := os.Stat(s.Path)
 	return err == nil && atomicfile.Same(info, s.version)
 }
 
@@ -141,7 +138,7 @@ func (s *folderSlot) current() bool {
 func (s *folderSlot) sameContents() bool {
 	s.firmware.mu.Lock()
 	defer s.firmware.mu.Unlock()
-	file, err := cardfile.Read(s.path)
+	file, err := cardfile.Read(s.Path)
 	return err == nil && bytes.Equal(file.Text(), s.file.Text())
 }
 
@@ -149,7 +146,7 @@ func (s *folderSlot) sameContents() bool {
 func (s *folderSlot) load() {
 	s.remove()
 	s.writing = false
-	info, err := os.Lstat(s.path)
+	info, err := os.Lstat(s.Path)
 	s.follow(err == nil && info.Mode()&fs.ModeSymlink != 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		return
@@ -159,18 +156,19 @@ func (s *folderSlot) load() {
 		s.folder.log.Errorf("%v; the card stays mute, and the file untouched", err)
 		card = muteCard{}
 	}
-	if err := s.firmware.Insert(s.number, card); err != nil {
+	s.takeOrder() // first, so that it misses no command
+	if err := s.firmware.Insert(s.Number, card); err != nil {
 		s.folder.log.Criticalf("%v", err)
 	}
 }
 
 func (s *folderSlot) read() (Card, error) {
-	path := linkTarget(s.path)
+	path := linkTarget(s.Path)
 	if err := atomicfile.Recover(path); err != nil {
-		s.folder.log.Errorf("finishing an interrupted save of %s: %v", s.path, err)
+		s.folder.log.Errorf("finishing an interrupted save of %s: %v", s.Path, err)
 	}
-	version, statErr := os.Stat(s.path) // first, so that it is never newer than what is read
-	file, err := cardfile.ReadFor(s.firmware.slots[s.number].Role, s.path)
+	version, statErr := os.Stat(s.Path) // first, so that it is never newer than what is read
+	file, err := cardfile.ReadFor(s.Role, s.Path)
 	if err = cmp.Or(err, statErr); err != nil {
 		return nil, err
 	}
@@ -179,7 +177,7 @@ func (s *folderSlot) read() (Card, error) {
 	return chips.New(image, func(image *family.Image) error {
 		err := file.Update(image, func(text []byte) error { return s.replace(path, text) })
 		if err != nil {
-			s.folder.log.Errorf("cannot save %s, so the command fails with %v: %v", s.path, family.MemoryFailure, err)
+			s.folder.log.Errorf("cannot save %s, so the command fails with %v: %v", s.Path, family.MemoryFailure, err)
 		}
 		return err
 	}), nil
@@ -195,7 +193,7 @@ func (s *folderSlot) replace(path string, text []byte) error {
 	}
 	s.version = version
 	if err != nil { // the new file is in place, so the card must keep the change
-		s.folder.log.Errorf("%s is saved but may not survive a power cut: %v", s.path, err)
+		s.folder.log.Errorf("%s is saved but may not survive a power cut: %v", s.Path, err)
 	}
 	return nil
 }

@@ -63,7 +63,7 @@ func (s *folderSlot) follow(isLink bool) {
 	f, old := s.folder, s.target
 	s.target = location{}
 	if isLink {
-		target := linkTarget(s.path)
+		target := linkTarget(s.Path)
 		s.target.name = filepath.Base(target)
 		s.target.watch, _ = f.addWatch(filepath.Dir(target), fileEvents) // reading the file reports what is wrong
 	}
@@ -141,8 +141,10 @@ func (f *folder) handle(at location, mask uint32) error {
 			if s.forgetMoves(); !s.current() {
 				s.load()
 			}
-		case at == location{f.self, filepath.Base(s.path)}, at == s.target:
+		case at == location{f.self, filepath.Base(s.Path)}, at == s.target:
 			s.handle(mask)
+		case at == location{f.self, filepath.Base(s.PullPath())} && mask&unix.IN_MOVED_TO != 0 && s.current():
+			s.takeOrder()
 		case at == location{f.self, ""} && !s.writing && !s.current(): // the folder may have become readable
 			s.load()
 		}
@@ -176,7 +178,7 @@ func (s *folderSlot) handle(mask uint32) {
 
 // isBeingMade tells a new file, whose writer will close it, from a link or anything else that has no writer.
 func (s *folderSlot) isBeingMade() bool {
-	path := s.path
+	path := s.Path
 	if s.target.watch != 0 {
 		path = linkTarget(path)
 	}
