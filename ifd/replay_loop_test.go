@@ -18,8 +18,8 @@ import (
 	"goifd/virtual"
 )
 
-// recorder logs the messages of a device.
-type recorder struct {
+// tap logs the messages of a device.
+type tap struct {
 	virtual.Device
 	began time.Time
 
@@ -27,7 +27,7 @@ type recorder struct {
 	log trace.Trace
 }
 
-func (r *recorder) note(direction trace.Direction, message []byte) {
+func (r *tap) note(direction trace.Direction, message []byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if wire.IsEvent(message) {
@@ -36,12 +36,12 @@ func (r *recorder) note(direction trace.Direction, message []byte) {
 	r.log.Messages = append(r.log.Messages, trace.Message{At: time.Since(r.began), Direction: direction, Bytes: bytes.Clone(message)})
 }
 
-func (r *recorder) Command(message []byte) {
+func (r *tap) Command(message []byte) {
 	r.note(trace.Command, message)
 	r.Device.Command(message)
 }
 
-func (r *recorder) Connect(host func([]byte)) {
+func (r *tap) Connect(host func([]byte)) {
 	r.Device.Connect(func(message []byte) {
 		if r.note(trace.Reply, message); host != nil {
 			host(message)
@@ -59,7 +59,7 @@ func TestTheDriversOwnLogReplaysWithItsFailures(t *testing.T) {
 			}
 			return block
 		}})
-		tape := &recorder{log: trace.Trace{Name: "Generic", ID: profile.ID, Timed: true}}
+		tape := &tap{log: trace.Trace{Name: "Generic", ID: profile.ID, Timed: true}}
 		run(t, inProcess, profile, usbdev.Options{}, func(plain *rig) {
 			r := strictRig{plain, reader}
 			r.attach(reader)

@@ -34,7 +34,7 @@ const (
 type Step struct {
 	Action   Action
 	Line     int
-	At       time.Duration // since the log's first message
+	At       time.Duration // since the log's first message, with long pauses cut short
 	Slot     int
 	Protocol ccid.Protocol // to set
 	Command  []byte        // an APDU or an escape command; masked bytes are 0
@@ -62,6 +62,9 @@ func NewScript(t *trace.Trace) (*Script, error) {
 		return nil, err
 	}
 	d := profile.Interfaces[0].Descriptor
+	if t.Level != readers.LevelUnset {
+		d.Features = map[readers.Level]ccid.Features{readers.LevelTPDU: levelTPDU, readers.LevelShortAPDU: levelShort, readers.LevelExtendedAPDU: levelExtended}[t.Level]
+	}
 	if d.Features&(levelTPDU|levelShort|levelExtended) == 0 && slices.ContainsFunc(all, func(x *exchange) bool { return x.is(wire.XfrBlock) }) {
 		return nil, errors.New("transfers at character level cannot be replayed")
 	}
@@ -90,6 +93,9 @@ func NewScript(t *trace.Trace) (*Script, error) {
 	return &Script{profile, t.Timed, b.steps[:opening:opening], b.steps[opening:]}, nil
 }
 
+// maxPause shortens the days that a flight recorder may span, all of which the driver would poll through.
+const maxPause = 10 * time.Minute
+
 type builder struct {
 	tpdu    bool
 	start   time.Duration
@@ -100,6 +106,9 @@ type builder struct {
 
 // begin starts a step, which counts as failed until its exchanges show otherwise.
 func (b *builder) begin(action Action, x *exchange) *Step {
+	if n := len(b.steps); n > 0 {
+		b.start = max(b.start, x.At-b.steps[n-1].At-maxPause)
+	}
 	step := &Step{Action: action, Line: x.Line, At: x.At - b.start, Failed: true, exchanges: []*exchange{x}}
 	b.steps = append(b.steps, step)
 	if x.command != nil && action != AskPresence {

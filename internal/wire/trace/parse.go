@@ -15,15 +15,20 @@ import (
 	"goifd/readers"
 )
 
+// MaxMessage is above the length of the longest APDU.
+const MaxMessage = 1 << 17
+
 const (
 	mask             = "??"
-	maxMessage       = 1 << 17 // above the longest APDU
 	descriptorLength = 54
 )
 
 var (
+	fields = []string{"reader", "model", "firmware", "notices", "timeout", "level", "descriptor"}
+	plain  = strings.NewReplacer("\uFEFF", "", "\r\n", "\n", "\r", "\n", "\u00A0", " ")
+
 	// A line that only starts like a message, such as a quotation, is prose.
-	messageLine = regexp.MustCompile(`^(?:(\d\S*)\s+)?([<>!])\s*((?:[[:xdigit:]]{2}\s+[[:xdigit:]]{2}|\d[[:xdigit:]]+)(?:\s.*)?|[[:xdigit:]]{2}|)$`)
+	messageLine = regexp.MustCompile(`^(?:(\d\S*)\s+)?([<>!])\s*((?:[[:xdigit:]]{2}\s+[[:xdigit:]]{2}|\d[[:xdigit:]]+|\?\?(?:\*\d+)?)(?:\s.*)?|[[:xdigit:]]{2}|)$`)
 	seconds     = regexp.MustCompile(`^\d{1,9}(\.\d{1,9})?$`)
 
 	usbID     = regexp.MustCompile(`\b([[:xdigit:]]{4}):([[:xdigit:]]{4})\b`)
@@ -36,7 +41,7 @@ func Parse(file []byte) ([]*Trace, error) {
 	if bytes.IndexByte(file, 0) >= 0 {
 		return nil, errors.New("the file is binary or UTF-16; save it as UTF-8")
 	}
-	text := strings.NewReplacer("\uFEFF", "", "\r\n", "\n", "\r", "\n", "\u00A0", " ").Replace(string(file))
+	text := plain.Replace(string(file))
 	traces := []*Trace{{}}
 	for i, line := range strings.Split(text, "\n") {
 		line = strings.TrimSpace(line)
@@ -60,6 +65,18 @@ func Parse(file []byte) ([]*Trace, error) {
 		return nil, errors.New(`no line holds a message, such as "> 65 00 00 00 00 00 00 00 00 00"`)
 	}
 	return traces, nil
+}
+
+// Prose returns text with a mark before each line that Parse could take for more than prose.
+func Prose(text string) string {
+	lines := strings.Split(plain.Replace(strings.ReplaceAll(text, "\x00", "")), "\n")
+	for i, line := range lines {
+		key, _, isField := strings.Cut(strings.ToLower(strings.TrimSpace(line)), ":")
+		if isField && slices.Contains(fields, key) || messageLine.MatchString(strings.TrimSpace(line)) {
+			lines[i] = "# " + line
+		}
+	}
+	return strings.Join(lines, "\n")
 }
 
 func parseReader(text string) *Trace {
@@ -95,6 +112,16 @@ func (t *Trace) setField(key, value string) (err error) {
 	case "notices":
 		if t.NoNotices = strings.EqualFold(value, "no"); !t.NoNotices && !strings.EqualFold(value, "yes") {
 			return fmt.Errorf("notices is %q, not yes or no", value)
+		}
+	case "timeout":
+		if t.Timeout, err = time.ParseDuration(value); err != nil || t.Timeout <= 0 {
+			return fmt.Errorf("timeout is %q, not a time such as 3s", value)
+		}
+	case "level":
+		for t.Level = readers.LevelCharacter; !strings.EqualFold(value, t.Level.String()); t.Level++ {
+			if t.Level == readers.LevelExtendedAPDU {
+				return fmt.Errorf("level is %q, not character, tpdu, short or extended", value)
+			}
 		}
 	case "descriptor":
 		if t.Descriptor, err = hex.DecodeString(strings.Join(strings.Fields(value), "")); err != nil || len(t.Descriptor) != descriptorLength {
@@ -143,13 +170,13 @@ func (m *Message) addWord(word string) error {
 	if masked {
 		var n uint64
 		n, err = strconv.ParseUint(count, 10, 17)
-		b = make([]byte, min(n, maxMessage))
+		b = make([]byte, min(n, MaxMessage))
 	}
 	switch {
 	case err != nil || len(b) == 0:
 		return fmt.Errorf("%q is neither hex, %s nor %[2]s*COUNT", word, mask)
-	case len(m.Bytes)+len(b) > maxMessage:
-		return fmt.Errorf("the message has over %d bytes", maxMessage)
+	case len(m.Bytes)+len(b) > MaxMessage:
+		return fmt.Errorf("the message has over %d bytes", MaxMessage)
 	}
 	m.Bytes, m.Masked = append(m.Bytes, b...), append(m.Masked, slices.Repeat([]bool{masked}, len(b))...)
 	return nil
@@ -160,7 +187,7 @@ func (m *Message) check() error {
 	first := slices.Index(m.Masked, true)
 	if first < 0 {
 		m.Masked = nil
-	} else if first < ccidmsg.HeaderLength {
+	} else if junk := m.Direction == Reply && !slices.Contains(m.Masked, false); first < ccidmsg.HeaderLength && !junk {
 		return errors.New("a header or a notice cannot be masked")
 	}
 	if m.Direction != Command {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 	"time"
+	"unicode"
 
 	"goifd/readers"
 )
@@ -37,10 +38,12 @@ type Trace struct {
 	ID         readers.ID
 	BCDDevice  uint16
 	Interface  int
-	Model      string // a key of the readers' table
-	Firmware   string // the version that the reader gives
-	Descriptor []byte // the CCID class descriptor
-	NoNotices  bool   // the reader has no way to send them
+	Model      string        // a key of the readers' table
+	Firmware   string        // the version that the reader gives
+	Descriptor []byte        // the CCID class descriptor
+	NoNotices  bool          // the reader has no way to send them
+	Timeout    time.Duration // the setting of that name
+	Level      readers.Level // likewise
 	Timed      bool
 	Messages   []Message
 }
@@ -49,17 +52,23 @@ type Trace struct {
 func (t *Trace) String() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "reader: %s %04X:%04X bcdDevice %X.%02X interface %d\n",
-		t.Name, t.ID.Vendor, t.ID.Product, t.BCDDevice>>8, t.BCDDevice&0xFF, t.Interface)
+		oneLine(t.Name), t.ID.Vendor, t.ID.Product, t.BCDDevice>>8, t.BCDDevice&0xFF, t.Interface)
 	field := func(key, value string) {
 		if value != "" {
 			fmt.Fprintf(&b, "%s: %s\n", key, value)
 		}
 	}
 	field("model", t.Model)
-	field("firmware", t.Firmware)
+	field("firmware", oneLine(t.Firmware))
 	field("descriptor", fmt.Sprintf("% X", t.Descriptor))
 	if t.NoNotices {
 		field("notices", "no")
+	}
+	if t.Timeout != 0 {
+		field("timeout", t.Timeout.String())
+	}
+	if t.Level != readers.LevelUnset {
+		field("level", t.Level.String())
 	}
 	for _, m := range t.Messages {
 		if t.Timed {
@@ -68,6 +77,11 @@ func (t *Trace) String() string {
 		b.WriteString(m.String() + "\n")
 	}
 	return b.String()
+}
+
+// oneLine is for a reader's own strings, which may hold anything.
+func oneLine(s string) string {
+	return strings.Join(strings.FieldsFunc(s, unicode.IsControl), " ")
 }
 
 // String returns the message's line, without its time.
