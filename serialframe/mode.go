@@ -43,5 +43,6 @@ func (t *transport) followSpeed(reply ccidmsg.Message) error {
 	if got, _ := reply.Data(); !ok || !bytes.Equal(got, []byte{modeSet, mode}) {
 		return nil
 	}
+	t.quality = quality{}
 	return t.line.setSpeed(speeds[mode&speedMask])
 }

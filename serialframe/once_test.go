@@ -282,3 +282,16 @@ func TestNobodySendsTheReaderWhereThePortCannotFollow(t *testing.T) {
 		}
 	})
 }
+
+func TestACommandThatIsLostAfterASlowCardIsStillSentAgain(t *testing.T) {
+	for _, slow := range []time.Duration{6 * time.Second, 80 * time.Second} {
+		simulate(t, 0, func(h *host) {
+			h.cardTime = slow
+			testutil.Must(h, h.debit(nil, 90*time.Second))
+			lost := false
+			h.cardTime, h.toReader.lose = 5*ms, func([]byte) bool { defer func() { lost = true }(); return !lost }
+			testutil.Must(h, h.debit(nil, 20*time.Second))
+			h.noneRanTwice()
+		})
+	}
+}

@@ -23,8 +23,6 @@ const (
 	maxSends = 4
 	// maxDamaged is how many frames of one command may be damaged, in either direction.
 	maxDamaged = 8
-	// longFrame is about twice the size of the frames that a speed is checked with.
-	longFrame = 32
 	// maxFetches is how many NAKs the reader may answer to no use.
 	maxFetches = 12
 	// restartCheckAfter is how many NAKs may draw nothing between looks for a restarted reader.
@@ -42,7 +40,8 @@ type pending struct {
 	damaged int
 	cut     bool // this burst ended inside a frame
 	cuts    int
-	long    bool // the command, or a damaged reply, is a long frame
+	spoilt  int      // the size of the longest frame that came damaged
+	copies  []uint32 // the CRCs of replies that await a copy like them
 	attempt
 }
 
@@ -96,7 +95,7 @@ func (t *transport) heardDamage() {
 	if p.cut {
 		p.cuts++
 	}
-	p.long = p.long || t.junk >= longFrame
+	p.spoilt = max(p.spoilt, t.junk)
 	p.garbled, p.actAt = true, time.Now()
 }
 
@@ -116,10 +115,14 @@ func (t *transport) heardOther(message []byte) (repeated bool) {
 		}
 	case h.owed == 0: // nobody asked for it, so it may be our reply, misnumbered
 		p.taken = true
-	case p.stale > 0: // asking again at once would leave yet more owed to the next command
+	case p.stale > 0:
 		h.owed--
 		p.stale--
-		p.alive, p.answered = true, true
+		p.alive, p.answered, p.fetches = true, true, 0
+		// Only a slow card leaves so many. On a slow line, asking at once would leave yet more to the next command.
+		if p.stale > maxFetches {
+			p.hurry()
+		}
 	default:
 		h.owed--
 		p.repeats++
@@ -151,8 +154,12 @@ func (t *transport) heardReply(reply ccidmsg.Message) (news bool, err error) {
 		t.history.note(reply)
 		p.taken, p.alive = true, true
 		return true, nil // the Reader judges it, and the proper reply may yet follow
+	case !t.trusts(reply):
+		t.history.note(reply)
+		return false, nil
 	}
 	t.junk = 0
+	t.quality.passed(t.command(), reply)
 	t.history.anchor(reply, p.asked)
 	if err = t.resumeSpeed(); err == nil {
 		err = t.followSpeed(reply)
@@ -208,11 +215,6 @@ func (t *transport) queryAgain() error {
 	err := t.transmit()
 	t.pending.actAt = time.Now().Add(nakInterval)
 	return err
-}
-
-// canStepDown blames the speed only for long frames. Short ones have passed at it, so the fault is more likely the firmware's.
-func (t *transport) canStepDown() bool {
-	return t.pending.long && t.stepDown != nil && t.line.speed() > bootSpeed
 }
 
 func (t *transport) resend() error {

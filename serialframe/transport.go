@@ -39,6 +39,7 @@ type transport struct {
 	refusal []byte // our own reply to a command that was not sent
 	pending pending
 	history history
+	quality quality
 	resume  int // the speed to go back to after a look for a restarted reader, or 0
 }
 
@@ -63,7 +64,7 @@ func (t *transport) Send(message []byte) error {
 		return nil
 	}
 	t.frame = appendFrame(t.frame[:0], message)
-	t.pending = pending{active: true, began: time.Now(), long: len(t.frame) >= longFrame}
+	t.pending = pending{active: true, began: time.Now()}
 	return t.transmit()
 }
 
@@ -144,8 +145,8 @@ func (t *transport) alarm(deadline time.Time) time.Time {
 func (t *transport) silence() error {
 	switch {
 	case t.midFrame(): // the start of a frame that never ended
-		if header, whole := ccidmsg.Parse(t.in[t.from+1 : t.to]); whole && header.Length() >= longFrame {
-			t.pending.long = true
+		if header, whole := ccidmsg.Parse(t.in[t.from+1 : t.to]); whole {
+			t.pending.spoilt = max(t.pending.spoilt, frameSize(int(header.Length())))
 		}
 		t.from++
 		t.junk++
