@@ -41,7 +41,7 @@ func New(image *family.Image, save func(*family.Image) error) *Card {
 	case family.DESFire:
 		c.chip = &desfire{image: image}
 	case family.Processor, family.TypeA, family.TypeB:
-		c.chip = newApplication(image)
+		c.chip = newProcessor(image)
 	default:
 		c.chip = &synchronous{State: family.State{Image: image}}
 	}

@@ -200,7 +200,7 @@ func TestSavesReadBackAsTheCard(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	for _, name := range []string{"sle4442", "at24c1024", "desfire", "iso14443b"} {
+	for _, name := range []string{"sle4442", "at24c1024", "desfire", "iso14443b", "scripted"} {
 		f.Add(newText(name))
 	}
 	f.Add(typed)

@@ -23,6 +23,9 @@ const (
 func Format(image *family.Image) []byte {
 	chip := image.Chip
 	out := fmt.Appendf(nil, "# A card for goifd. Addresses and bytes are in hex.\nformat = %s\ntype = %s\n", version, chip.Name)
+	if chip.Scripted() {
+		return formatScripted(out, image)
+	}
 	for _, part := range chip.Parts {
 		if part.Addressed() {
 			out = fmt.Appendf(out, "\n[%v]\n", part)

@@ -4,6 +4,7 @@
 // type come first, then the type's other keys. A section such as [memory] follows for each address
 // space, with rows of "address = bytes" or "first-last = byte" that give every byte exactly once; so
 // a file that was cut short is never taken for a card. ?? is a byte that a dump could not read.
+// A scripted card has only the section [script], whose rows package script reads.
 package cardfile
 
 import (
@@ -93,6 +94,10 @@ func Parse(s string) (*File, error) {
 	for raw := range strings.Lines(s) {
 		number++
 		content, _, _ := strings.Cut(raw, "#")
+		if p.startsScript(content) {
+			p.lines = append(p.lines, line{text: raw})
+			return p.finishScript(s[p.offset+len(raw):], number)
+		}
 		span, err := p.parse(strings.TrimSpace(content))
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", number, err)
@@ -181,6 +186,9 @@ func (p *parser) findPart(kind, name string, addressed bool) (family.Part, error
 			return part, nil
 		}
 		names = append(names, part.String())
+	}
+	if p.image.Chip.Scripted() && text.Nearest(name, names) == "" {
+		return 0, fmt.Errorf("unknown %s %q; %w", kind, shorten(name), errNoScript)
 	}
 	if _, err := parseAddress(name); names == nil || err == nil {
 		return 0, fmt.Errorf("type %s has no %s %q; rows of bytes go under a section such as [memory]", p.image.Chip.Name, kind, shorten(name))
@@ -284,6 +292,8 @@ func ParseCells(s string) ([]Cell, error) {
 func (p *parser) finish() error {
 	if p.image == nil {
 		return errors.New(`the file ends before "format = 1" and "type = ..."`)
+	} else if p.image.Chip.Scripted() {
+		return errNoScript
 	}
 	for _, part := range p.image.Chip.Parts {
 		given := p.given[part]

@@ -21,6 +21,13 @@ func ReadFor(role readers.Role, path string) (*File, error) {
 	} else if err != nil {
 		return nil, err
 	}
+	if role == readers.Contactless && file.image.Chip.Scripted() {
+		if file.image = file.image.Contactless(); file.image == nil {
+			return nil, fmt.Errorf("%s: a scripted card needs an ats for the contactless slot", path)
+		}
+	} else if file.image.Chip.Scripted() && file.image.Chip.Family.Contactless {
+		return nil, fmt.Errorf("%s: a scripted card needs an atr for the %v slot", path, role)
+	}
 	if chip := file.Image().Chip; RoleOf(chip) != role && (role != readers.SAM || chip.Family != family.Processor) {
 		return nil, fmt.Errorf("%s: a card of type %s does not fit the %v slot; name the file %s", path, chip.Name, role, SlotFile(RoleOf(chip)))
 	}

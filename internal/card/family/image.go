@@ -16,6 +16,8 @@ type Image struct {
 	Parts [partCount][]byte
 	// HalfAddress is how this specimen behaves, if it is a large I2C chip. No file holds it.
 	HalfAddress HalfAddress
+	// Script is the rows of a scripted card, as text. No command changes it.
+	Script string
 	// unknown marks the bytes that a dump could not read. They hold what a new card does.
 	unknown [partCount][]bool
 }
@@ -51,7 +53,7 @@ func (m *Image) Set(part Part, address int, value []byte) {
 
 // Clone returns a deep copy.
 func (m *Image) Clone() *Image {
-	c := &Image{Chip: m.Chip, HalfAddress: m.HalfAddress}
+	c := &Image{Chip: m.Chip, HalfAddress: m.HalfAddress, Script: m.Script}
 	c.CopyFrom(m)
 	return c
 }
@@ -98,7 +100,7 @@ func (c *Chip) Check(p Part, value []byte) error {
 		return errors.New("MBLI is 00 to 0F")
 	case p == UID && c.Family == Classic:
 		lengths = []int{4, 7}
-	case p == UID && c.Family == TypeA:
+	case p == UID && (c.Family == TypeA || c.Scripted()):
 		lengths = []int{4, 7, 10}
 	}
 	if slices.Contains(lengths, len(value)) {
@@ -122,7 +124,7 @@ func (m *Image) UID() []byte {
 // SetUID changes the identifier, and the memory that repeats it.
 func (m *Image) SetUID(uid []byte) error {
 	switch f := m.Chip.Family; {
-	case !f.Contactless:
+	case !f.Contactless && !m.Chip.Scripted():
 		return fmt.Errorf("type %s has no UID", m.Chip.Name)
 	case f == Ultralight && len(uid) != 7:
 		return fmt.Errorf("the uid of type %s has 7 bytes, not %d", m.Chip.Name, len(uid))

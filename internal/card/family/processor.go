@@ -22,7 +22,25 @@ func processorChips() []*Chip {
 	d.factory[UID].start, d.factory[ATS].start, d.factory[Key].start = uid, ats, string(make([]byte, 16))
 	// Hardware, software, then what follows the UID: batch, week and year.
 	d.factory[Version].start = "\x04\x01\x01\x00\x02\x18\x05" + "\x04\x01\x01\x00\x06\x18\x05" + "\x8E\x36\x54\x4D\x40\x26\x04"
-	return []*Chip{contact, a, b, d}
+	described := scripted(contact.factory[ATR].start, uid, a.factory[ATS].start)
+	return []*Chip{contact, described, a, type4(uid, ats), b, d}
+}
+
+// Type4Name is the type of an NFC Forum Type 4 tag.
+const Type4Name = "type4"
+
+// type4 returns a tag with an empty message. Config is its capability container, and Memory its NDEF file.
+func type4(uid, ats string) *Chip {
+	const size = 0x2000
+	const container = "\x00\x0F\x20\x00\x3B\x00\x34" + "\x04\x06\xE1\x04\x20\x00\x00\x00"
+	c := &Chip{Name: Type4Name, Family: TypeA, Parts: []Part{UID, ATS, Config, Memory}, Zones: []Zone{
+		zone("capability container", Data, Config, 0, len(container)-1, nil, nil),
+		zone("message length", Data, Memory, 0, 1, nil, nil),
+		zone("message", Data, Memory, 2, size-1, nil, nil),
+	}}
+	c.factory[UID].start, c.factory[ATS].start = uid, ats
+	c.factory[Config], c.factory[Memory].size = content{size: len(container), start: container}, size
+	return c
 }
 
 // application returns a card with one file, a PIN and a count of debits.

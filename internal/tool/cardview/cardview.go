@@ -19,6 +19,7 @@ type View struct {
 	UID      string            `json:"uid,omitempty"`
 	Values   map[string]string `json:"values,omitempty"`
 	Zones    []Zone            `json:"zones"`
+	Script   []string          `json:"script,omitempty"`
 
 	image *family.Image
 }
@@ -44,11 +45,16 @@ func Of(image *family.Image) View {
 		Values: map[string]string{}, Zones: []Zone{}, image: image,
 	}
 	for _, part := range chip.Parts {
-		if !part.Addressed() && part != family.ATR && part != family.UID {
+		if !part.Addressed() && part != family.ATR && part != family.UID && len(image.Parts[part]) > 0 {
 			v.Values[part.String()] = cardfile.Hex(image, image.Whole(part))
 		}
 		for z := chip.ZoneAt(part, 0); z != nil; z = chip.ZoneAt(part, z.End()) {
 			v.Zones = append(v.Zones, Zone{z.Name, part.String(), z.Address, z.Length, cardfile.Hex(image, z.Span), remark(image, z), z.Span})
+		}
+	}
+	for line := range strings.Lines(image.Script) {
+		if row, _, _ := strings.Cut(line, "#"); strings.TrimSpace(row) != "" {
+			v.Script = append(v.Script, strings.Join(strings.Fields(row), " "))
 		}
 	}
 	return v
@@ -110,6 +116,9 @@ func (v View) Text() string {
 		if value, ok := v.Values[part.String()]; ok {
 			fmt.Fprintf(&out, "%-8v %s\n", part, value)
 		}
+	}
+	if v.Script != nil {
+		fmt.Fprintf(&out, "\n[script]\n%s\n", strings.Join(v.Script, "\n"))
 	}
 	section := ""
 	for _, z := range v.Zones {

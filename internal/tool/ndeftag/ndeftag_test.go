@@ -88,7 +88,7 @@ func wantBytes(t *testing.T, card *family.Image, e edits) {
 
 var capacities = map[string]int{
 	"ultralight": 46, "ultralightc": 137, "ultralightev1": 46, "ultralightev1128": 126, "ntag213": 137, "ntag215": 492, "ntag216": 868,
-	"mifaremini": 190, "mifare1k": 716, "mifareplus2k": 1436, "mifare4k": 3356,
+	"mifaremini": 190, "mifare1k": 716, "mifareplus2k": 1436, "mifare4k": 3356, "type4": 8190,
 }
 
 func TestEveryTagTakesItsLongestMessageOnEveryReader(t *testing.T) {
@@ -136,7 +136,7 @@ func TestFormatsAreThoseOfOtherWriters(t *testing.T) {
 }
 
 func TestAPulledTagHoldsAWholeMessageOrNone(t *testing.T) {
-	names := []string{"ultralight", "ultralightc", "ntag213", "ntag215", "mifaremini", "mifare1k"}
+	names := []string{"ultralight", "ultralightc", "ntag213", "ntag215", "mifaremini", "mifare1k", "type4"}
 	rapid.Check(t, func(t *rapid.T) {
 		name := rapid.SampledFrom(names).Draw(t, "type")
 		card, padding := cardWith(name, nil), rapid.IntRange(0, 16).Draw(t, "padding")
@@ -147,8 +147,9 @@ func TestAPulledTagHoldsAWholeMessageOrNone(t *testing.T) {
 		var old []byte
 		if rapid.Bool().Draw(t, "used") {
 			write(t, card, nil)
-			at := bytes.Index(card.Parts[family.Memory], []byte(ndef.EmptyArea))
-			card.Set(family.Memory, at, append(make([]byte, padding), ndef.EmptyArea...)) // moves the length through its unit
+			if at := bytes.Index(card.Parts[family.Memory], []byte(ndef.EmptyArea)); at >= 0 {
+				card.Set(family.Memory, at, append(make([]byte, padding), ndef.EmptyArea...)) // moves the length through its unit
+			}
 			old = write(t, card, draw("old")).Message
 		}
 		pullEverywhere(t, card, old, draw("new"))
@@ -196,11 +197,14 @@ func pullEverywhere(t interface {
 }
 
 func TestNothingFollowsALostCommand(t *testing.T) {
-	for _, name := range []string{"ultralight", "mifaremini"} {
+	for _, name := range []string{"ultralight", "mifaremini", "type4"} {
 		whole := newDesk(cardWith(name, nil))
 		_, err := Write(&whole.Copier, messageOf(30, 1))
 		testutil.Must(t, err)
-		for n := 1; n < len(whole.slot.Sent); n++ {
+		for n := 1; n <= len(whole.slot.Sent); n++ {
+			if n == len(whole.slot.Sent) && whole.slot.Sent[n-1][1] == family.InsLoadKey {
+				break // the work is done by then
+			}
 			d := newDesk(cardWith(name, nil))
 			d.slot.Tamper = func(command []byte, reader func([]byte) []byte) ([]byte, error) {
 				if len(d.slot.Sent) == n {
@@ -254,6 +258,9 @@ func TestWhatIsNotOursStaysUnlessTheUserAgrees(t *testing.T) {
 		{"ntag213", edits{0xA4: "44 00 0A"}, "mirrors"},
 		{"ultralightev1", edits{12: "E1 10 12 00 03 00 FE"}, "smaller than it claims"},
 		{"ultralightev1", edits{12: "E1 10 10 00 03 00 FE"}, "room for 46"},
+		{"type4", edits{0: "FF FF"}, "no NDEF message"},
+		{"type4", edits{0: "00 02 41 42"}, "no NDEF message"},
+		{"desfire", nil, "no NDEF application"},
 		{"mifare1k", nil, "sectors 1 to 15"},
 		{"mifare1k", edits{0x10: "55"}, "overwrite the data in sector 0"},
 		{"mifare1k", edits{0x30: "01*6"}, "is not blank"},
@@ -295,6 +302,46 @@ func TestReservedBytesAndProprietaryBlocksStay(t *testing.T) {
 	card := cardWith("ntag215", edits{16: "02 03 1E 04 04 FD 01 AA 03 00 FE", 0x1E: "EE*4"})
 	write(t, card, messageOf(9, 1))
 	wantBytes(t, card, edits{16: "02 03 1E 04 04 FD 01 AA 03 09 D5 00 06 01 EE*4 01*5 FE"})
+}
+
+func TestAType4TagsContainerIsObeyed(t *testing.T) {
+	for container, want := range map[string]string{
+		"000F 20 000F 0002 04 06 0001 0020 00 00": "",
+		"000F 20 FFFF FFFF 04 06 E104 001F 00 00": "room for 29",
+		"000F 20 003B 0001 04 06 E104 0020 00 00": "in one write",
+		"000F 20 003B 0034 04 06 E104 0020 00 FF": "read-only",
+		"000F 20 003B 0034 04 06 E104 0020 80 00": "not for everyone",
+	} {
+		card := cardWith("type4", nil)
+		card.Set(family.Config, 0, hex(container))
+		if _, err := Write(&newDesk(card).Copier, messageOf(30, 1)); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v", container, err)
+		}
+	}
+}
+
+func TestOtherType4MappingsAreRead(t *testing.T) {
+	for _, rows := range []string{
+		`00 A4 04 00 07 D2 76 00 00 85 01 00 = 90 00
+		00 A4 00 00 02 E1 03 = 90 00 (cc)
+		00 A4 00 00 02 E1 04 = 90 00 (file)
+		(cc) 00 B0 00 00 0F = 000F 10 003B 0034 04 06 E104 0EE0 00 00 90 00
+		00 B0 00 00 02 = 00 03 90 00
+		00 B0 00 02 03 = D0 00 00 90 00`,
+		`00 A4 04 00 07 D2 76 00 00 85 01 01 00 = 90 00
+		00 A4 00 0C 02 E1 03 = 90 00 (cc)
+		00 A4 00 0C 02 E1 04 = 90 00 (file)
+		(cc) 00 B0 00 00 0F = 0011 30 003B 0034 06 08 E104 00010000 90 00
+		(cc) 00 B0 00 0F 02 = 00 00 90 00
+		00 B0 00 00 04 = 00 00 00 03 90 00
+		00 B0 00 04 03 = D0 00 00 90 00`,
+	} {
+		card := family.ByName("scripted").New().Contactless()
+		card.Script = rows
+		if got, err := Read(&newDesk(card).Copier); err != nil || !bytes.Equal(got.Message, hex("D0 00 00")) {
+			t.Errorf("% X, %v", got.Message, err)
+		}
+	}
 }
 
 func TestNoControlCharacterLeavesACard(t *testing.T) {
