@@ -7,6 +7,7 @@ import (
 	"goifd/internal/settings/config"
 	"goifd/internal/wire/conversation"
 	"goifd/internal/wire/presence"
+	"goifd/internal/wire/recorder"
 )
 
 // Change is what happened to a slot's card. A swap is a Removed and then an Inserted.
@@ -26,6 +27,8 @@ type Options struct {
 	Changed func(slot int, change Change)
 	// Presence is for package ifd, whose slots outlast a link. Others leave it nil.
 	Presence []*presence.Slot
+	// Recorder is for package ifd too.
+	Recorder *recorder.Recorder
 }
 
 // Reader is one reader over one Link. When the link breaks, every call fails from then on, and the
@@ -34,6 +37,7 @@ type Reader struct {
 	link     Link
 	settings config.Settings
 	log      logging.Logger
+	recorder *recorder.Recorder
 	talk     *conversation.Reader
 	channels []*channel
 	slots    []*Slot
@@ -42,11 +46,12 @@ type Reader struct {
 // Open greets the reader and learns its slots. It closes the link's Transport if it fails.
 // ctx bounds the opening alone.
 func Open(ctx context.Context, link *Link, options Options) (_ *Reader, err error) {
-	r := &Reader{link: *link, settings: options.Settings, log: options.Log}
+	r := &Reader{link: *link, settings: options.Settings, log: options.Log, recorder: options.Recorder}
 	if r.settings.Model != nil {
 		r.link.Model = r.settings.Model
 	}
 	r.link.Events = r.link.Events && r.settings.Events
+	r.recorder.Connect(r.describe(), r.link.Model, int(link.Descriptor.MaxSlotIndex)+1)
 	r.talk = r.newConversation(options.Changed)
 	for i := range int(link.Descriptor.MaxSlotIndex) + 1 {
 		p := presence.NewSlot()
@@ -80,7 +85,7 @@ func (r *Reader) newConversation(changed func(int, Change)) *conversation.Reader
 		Transport: r.link.Transport, Notices: r.link.Events, Pipelined: r.link.Pipelined,
 		Heartbeat: r.link.Heartbeat, Parallel: parallel,
 		Timeout: r.settings.Timeout, MaxCommandTime: r.settings.MaxCommandTime,
-		Log: r.log, Trace: r.settings.Trace,
+		Log: r.log, Recorder: r.recorder, Trace: r.settings.Trace,
 		SecretEscape: func(command []byte) bool { return r.link.Model.CheckEscape(command) != nil },
 		Changed: func(slot int, in bool) {
 			if changed != nil && in {

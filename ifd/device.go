@@ -40,6 +40,7 @@ type device struct {
 
 	connection atomic.Pointer[connection] // nil while the reader is out of reach
 	unplugged  atomic.Bool
+	recording  atomic.Pointer[recording] // nil until it is first reached
 
 	first   attempt
 	stop    context.CancelFunc
@@ -118,6 +119,7 @@ func (d *device) list() error {
 func (d *device) close() {
 	d.stop()
 	d.running.Wait()
+	d.shelveRecorder()
 }
 
 func (d *device) connect(ctx context.Context) error {
@@ -129,7 +131,7 @@ func (d *device) connect(ctx context.Context) error {
 		d.first.slots = int(link.Descriptor.MaxSlotIndex) + 1
 		close(d.first.reached)
 	}
-	options := ccid.Options{Settings: d.settings, Log: d.log}
+	options := ccid.Options{Settings: d.settings, Log: d.log, Recorder: d.recorderFor(link)}
 	for i := range d.all {
 		options.Presence = append(options.Presence, d.all[i].presence)
 	}

@@ -11,6 +11,7 @@ import (
 	"goifd/internal/linux/usbfs"
 	"goifd/internal/settings/config"
 	"goifd/internal/wire/presence"
+	"goifd/internal/wire/recorder"
 	"goifd/usb"
 )
 
@@ -31,6 +32,7 @@ type Handler struct {
 	loadSettings func(names []string) (config.Settings, error)
 
 	startup startup
+	shelf   recorder.Shelf
 
 	openMu  sync.Mutex // orders opening and closing, which take long, without delaying other calls
 	devices map[uint16]*device

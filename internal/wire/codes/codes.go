@@ -13,6 +13,7 @@ const (
 	EscapePrefixed = controlBase + 2079
 	FeatureList    = controlBase + 3400
 	Escape         = controlBase + 3500
+	Recording      = controlBase + 3777 // goifd's own: the flight recorder, as the text of traces
 
 	// PC/SC part 10 features: featureBase plus the feature's tag.
 	featureBase   = controlBase + 0x330000

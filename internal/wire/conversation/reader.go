@@ -27,6 +27,7 @@ import (
 	"goifd/internal/base/logging"
 	"goifd/internal/linux/fdwait"
 	"goifd/internal/wire/presence"
+	"goifd/internal/wire/recorder"
 )
 
 // Options are all that a conversation needs to know.
@@ -41,6 +42,7 @@ type Options struct {
 	MaxCommandTime time.Duration // with all time extensions
 
 	Log          logging.Logger
+	Recorder     *recorder.Recorder // may be nil
 	Trace        bool
 	SecretEscape func(command []byte) bool // such a one is left out of the trace
 
@@ -134,6 +136,7 @@ func (r *Reader) unlocked(flag *bool, f func()) {
 }
 
 func (r *Reader) send(message []byte) (err error) {
+	r.options.Recorder.Sent(message)
 	r.unlocked(&r.sending, func() { err = r.options.Transport.Send(message) })
 	if err != nil && !recoverable(err) {
 		return r.fail(err)
@@ -153,6 +156,7 @@ func (r *Reader) receive(flag *bool, replyDue bool, deadline time.Time) (err err
 	})
 	switch {
 	case err == nil:
+		r.options.Recorder.Received(message)
 		r.route(message)
 	case !recoverable(err):
 		return r.fail(err)
