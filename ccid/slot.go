@@ -110,12 +110,13 @@ func (s *Slot) CarriesExtendedAPDUs() bool {
 // counts only if none has been set since the last reset; Raw stands for the card's own choice.
 func (s *Slot) Transmit(p Protocol, apdu, response []byte) (int, error) {
 	forReader := len(apdu) > 0 && apdu[0] == readerClass
-	return s.run(func() (int, error) {
+	return s.run(response, func() (int, error) {
 		if !forReader || !s.takesAPDUs() {
 			if err := s.ensureProtocol(p); err != nil {
 				return 0, err
 			}
 		}
+		s.announce(apdu)
 		n, err := s.transmit(apdu, response)
 		if err == nil && n == 1 && s.isWholeReply(apdu, response[0]) {
 			return buffer.Deliver(response, []byte{response[0], 0x90, 0x00})
@@ -149,7 +150,7 @@ func (s *Slot) isWholeReply(apdu []byte, reply byte) bool {
 func isSW1(b byte) bool { return b&0xF0 == 0x60 || b&0xF0 == 0x90 }
 
 // run takes a turn for a command that ends in a status word.
-func (s *Slot) run(command func() (int, error)) (int, error) {
+func (s *Slot) run(response []byte, command func() (int, error)) (int, error) {
 	if err := s.talk.Begin(); err != nil {
 		return 0, err
 	}
@@ -162,5 +163,6 @@ func (s *Slot) run(command func() (int, error)) (int, error) {
 	case n < 2:
 		return 0, fmt.Errorf("%w: a response of %d bytes has no status word", conversation.ErrBadReply, n)
 	}
+	s.reader.recorder.End(s.index, response[:n])
 	return n, nil
 }

@@ -58,7 +58,7 @@ func (s *Slot) EnterPIN(entry *PINEntry, response []byte) (int, error) {
 	if limit := s.descriptor.maxData(); len(data) > limit {
 		return 0, fmt.Errorf("%w: the PIN entry has %d bytes; the reader takes %d", iso7816.ErrMalformed, len(data), limit)
 	}
-	return s.run(func() (int, error) {
+	return s.run(response, func() (int, error) {
 		if err := s.ensureProtocol(Raw); err != nil {
 			return 0, err
 		}
@@ -66,6 +66,7 @@ func (s *Slot) EnterPIN(entry *PINEntry, response []byte) (int, error) {
 			return 0, err
 		}
 		s.line.restart()
+		s.announce(nil)
 		n, err := s.secure(entry, data, response)
 		if status, ok := errors.AsType[keypadStatus](err); ok {
 			return buffer.Deliver(response, status[:])

@@ -17,6 +17,9 @@ func (h *Handler) Control(lun Lun, code uint32, in, out []byte) (int, error) {
 		return 0, err
 	}
 	defer s.mu.Unlock()
+	if codes.Control(code).Native() == codes.Recording {
+		return s.device.readRecorder(out), nil
+	}
 	c, card, err := s.connected()
 	if err != nil {
 		return 0, s.report(err)

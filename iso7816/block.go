@@ -66,15 +66,7 @@ func (e edc) of(b []byte) uint16 {
 	if !e.crc {
 		return uint16(lrc.Sum(b))
 	}
-	// The polynomial of ISO/IEC 13239, not complemented, as libccid sends it and cards were seen to take it.
-	sum := uint16(0xFFFF)
-	for _, v := range b {
-		sum ^= uint16(v)
-		for range 8 {
-			sum = sum>>1 ^ 0x8408*(sum&1)
-		}
-	}
-	return sum
+	return lrc.CRC(b)
 }
 
 func (e edc) encode(buffer *[maxBlock]byte, b block) []byte {
