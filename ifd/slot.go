@@ -236,7 +236,7 @@ func (s *slot) transmit(protocol ccid.Protocol, command, response []byte) (int, 
 	}
 	session.asked = command
 	defer func() { session.asked = nil }()
-	return s.layer.Transmit(session, command, response)
+	return s.exchange(session, command, response)
 }
 
 // Transmit makes a session the cards.Card under the FF-class layer.
