@@ -17,12 +17,12 @@ import (
 func newCardCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "card",
-		Short: "Make, show and convert card files, and copy cards to and from them",
+		Short: "Make, show and convert card files, copy cards, and insert or eject virtual ones",
 		Long: `A card file is the text form of a card. In the folder of a virtual reader, under the name
 contact.card, contactless.card or sam.card, it is the card in that slot.`,
 	}
 	cmd.AddCommand(newCardNewCommand(), newCardShowCommand(), newCardImportCommand(), newCardExportCommand(),
-		newCardDumpCommand(), newCardRestoreCommand())
+		newCardDumpCommand(), newCardRestoreCommand(), newCardInsertCommand(), newCardEjectCommand())
 	return cmd
 }
 

@@ -49,6 +49,7 @@ func newRoot() *cobra.Command {
 		newListCommand(), newDoctorCommand(), newAddCommand(), newRemoveCommand(), newSyncCommand(),
 		newSendCommand(), newWatchCommand(), newReaderCommand(), newCardCommand(), newManCommand(),
 	)
+	root.AddCommand(newRunCommand(), newSupervisorCommand())
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(newNDEFCommand())
 	explainMisuse(root)

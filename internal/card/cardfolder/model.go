@@ -122,8 +122,9 @@ func (m Model) Slots(folder string) (slots []Slot) {
 	return slots
 }
 
-// Takes reports whether a type of card fits.
-func (s Slot) Takes(chip *family.Chip) bool {
+// Takes reports whether a card fits.
+func (s Slot) Takes(card *family.Image) bool {
+	chip := card.Chip
 	return cardfile.RoleOf(chip) == s.Role || s.Role == readers.SAM && chip.Family == family.Processor
 }
 

@@ -76,7 +76,7 @@ func All() ([]Slot, error) {
 // Describe asks each of the named slots in turn. It powers no card and sends nothing to one.
 func Describe(names []string) (slots []Slot, err error) {
 	for _, name := range names {
-		state, err := stateOf(name)
+		state, err := State(name)
 		if errors.Is(err, pcsc.ErrUnknownReader) {
 			continue // unplugged meanwhile
 		} else if err != nil {
@@ -91,8 +91,8 @@ func Describe(names []string) (slots []Slot, err error) {
 	return slots, nil
 }
 
-// stateOf takes a new context for each try, since a lost step spoils one.
-func stateOf(name string) (state pcsc.ReaderState, err error) {
+// State returns what pcscd knows of a slot. It takes a new context for each try, since a lost step spoils one.
+func State(name string) (state pcsc.ReaderState, err error) {
 	for range 5 {
 		var ctx *pcsc.Context
 		if ctx, err = Establish(); err != nil {
