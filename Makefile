@@ -50,7 +50,7 @@ test-vm: need-vm
 	go test -count=1 -timeout 15m -tags vm -v -run '$(RUN)' ./test/vm
 
 demo: need-demo build
-	@scripts/isolate scripts/demo
+	@scripts/demo
 
 bench: need-vm
 	go test -count=1 -timeout 20m -tags bench -p 1 -v -run '$(RUN)' ./test/bench/...

@@ -29,3 +29,8 @@ func TestExamples(t *testing.T) {
 		t.Errorf("Go printed %q", out)
 	}
 }
+
+func TestThePytestExample(t *testing.T) {
+	example := filepath.Join(pcscd.Root(), "examples/python/test_ticket.py")
+	newRunDesk(t).expect("4 passed", `PYTHONDONTWRITEBYTECODE=1 goifd run --card ticket.card -- `+pcscd.Python+` -m pytest -p no:cacheprovider `+example)
+}
