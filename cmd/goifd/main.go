@@ -48,8 +48,8 @@ func newRoot() *cobra.Command {
 	root.AddCommand(
 		newListCommand(), newDoctorCommand(), newAddCommand(), newRemoveCommand(), newSyncCommand(),
 		newSendCommand(), newWatchCommand(), newReaderCommand(), newCardCommand(), newManCommand(),
+		newRunCommand(), newSupervisorCommand(),
 	)
-	root.AddCommand(newRunCommand(), newSupervisorCommand())
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(newNDEFCommand())
 	explainMisuse(root)

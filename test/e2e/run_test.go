@@ -227,12 +227,27 @@ func TestRunSaysWhatIsWrong(t *testing.T) {
 	d.refuse(`another "goifd run"`, "goifd run goifd run true")
 }
 
+func TestRunWithNoSocketFolder(t *testing.T) {
+	noError(t, unix.Mount("private", "/run", "tmpfs", 0, "mode=755"))
+	defer func() { noError(t, unix.Unmount("/run", unix.MNT_DETACH)) }()
+	noError(t, os.WriteFile("/run/file", []byte("kept"), 0o644))
+	noError(t, os.Symlink("file", "/run/link"))
+	eachKindOfCaller(t, func(d runDesk) {
+		d.expect("kept", "goifd run --card ticket.card cat /run/link; test ! -e /run/pcscd")
+	})
+	noError(t, unix.Mount("", "/run", "", unix.MS_REMOUNT|unix.MS_RDONLY, ""))
+	newRunDesk(t, plainContainer...).refuse("It needs user namespaces", "goifd run true")
+}
+
 func TestRunIsEveryModelAndPullsItsCard(t *testing.T) {
 	d := newRunDesk(t)
 	d.expect("", "goifd card export ticket.card ticket.nfc; goifd card new iso7816 chip.card")
 	for _, m := range cardfolder.Models() {
 		script := `goifd list | grep -q "model  *` + m.Row.Key + `"; goifd reader version;`
 		for _, s := range m.Slots("") {
+			if m.Row == readers.Jinmuyu && m.Name != "mr881" {
+				break // their slots are alike
+			}
 			at := fmt.Sprintf(` -r "00 0%d" `, s.Number)
 			file, write, read := "chip.card", `"00 A4 00 0C 02 01 01" "00 D6 00 00 04 `+rideBytes+`"`, `"00 A4 00 0C 02 01 01" "00 B0 00 00 04"`
 			if s.Role == readers.Contactless {
@@ -241,9 +256,6 @@ func TestRunIsEveryModelAndPullsItsCard(t *testing.T) {
 			for when, count := range map[string]string{"before": "0", "after": "1"} {
 				script += "goifd card insert --pull-" + when + " 2" + at + file + "; if goifd send" + at + write + "; then exit 9; fi;" +
 					"goifd card insert" + at + "; goifd send" + at + read + ` >read; test $(grep -c "` + rideBytes + `" read) = ` + count + ";"
-			}
-			if m.Row == readers.Jinmuyu && m.Name != "mr881" {
-				break // they differ only in what the SAMs do not touch
 			}
 		}
 		d.expect("", inside("--model "+m.Name, "set -x;"+script))

@@ -13,7 +13,6 @@ import (
 	"strings"
 	"syscall"
 
-	"goifd/internal/base/atomicfile"
 	"goifd/internal/base/text"
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
@@ -83,7 +82,23 @@ func ReadModel(folder string) (Model, error) {
 
 // WriteModel sets the model that a folder is from pcscd's next start.
 func WriteModel(folder string, m Model) error {
-	return atomicfile.Write(filepath.Join(folder, modelFile), []byte(m.Name+"\n"), 0o644)
+	return writeLine(filepath.Join(folder, modelFile), m.Name)
+}
+
+// writeLine replaces a file in one step. It follows no link, since root may be writing in pcscd's folder.
+func writeLine(path, line string) error {
+	f, err := os.CreateTemp(filepath.Dir(path), ".goifd-*.tmp")
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteString(line + "\n")
+	if err = errors.Join(err, f.Chmod(0o644), f.Sync(), f.Close()); err == nil {
+		err = os.Rename(f.Name(), path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(f.Name()))
+	}
+	return nil
 }
 
 // readLine reads a file of a few words. A pipe or a device in its place does not hold it up.

@@ -8,8 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-
-	"goifd/internal/base/atomicfile"
 )
 
 // Pull is an order to take a card out in the middle of a program's work. The zero value is none.
@@ -47,7 +45,7 @@ func (s Slot) Order(p Pull) error {
 	if p == (Pull{}) {
 		return nil
 	}
-	return atomicfile.Write(s.PullPath(), []byte(p.String()+"\n"), 0o644)
+	return writeLine(s.PullPath(), p.String())
 }
 
 // TakeOrder hands a waiting order to obey, and only then removes its file, which tells the tool.

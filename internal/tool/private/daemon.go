@@ -107,7 +107,7 @@ func (p *plan) layOut() error {
 	if err := errors.Join(os.WriteFile(confFolder+"/reader", []byte(conf), 0o600), os.WriteFile(noSettings, nil, 0o600)); err != nil {
 		return err
 	}
-	if p.Isolated {
+	if p.Ordinary == nil {
 		return bind(p.Daemon.Library, libraryLink, 0)
 	}
 	return os.Symlink(p.Daemon.Library, libraryLink)
@@ -131,7 +131,7 @@ func (p *plan) startDaemon() (pid int, err error) {
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	return start(cmd, func() error {
-		if p.Isolated && d.FixedDrivers {
+		if p.Ordinary == nil && d.FixedDrivers {
 			return hideDrivers(d.Drivers)
 		}
 		return nil

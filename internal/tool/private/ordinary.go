@@ -7,16 +7,27 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"goifd/internal/tool/setup"
 )
 
-// claimOrdinarySocket readies the machine's own socket folder, if nobody else has a use for it. The
-// claim lasts until the result is closed.
-func claimOrdinarySocket(d daemon) (*os.File, error) {
-	folder, err := lockSocketFolder()
+// claim is a run's hold on the machine's own socket folder. The caller and the supervisor share the
+// lock, so that it lasts until whichever is left has cleared up.
+type claim struct {
+	Lock int  // a descriptor of the folder
+	Made bool // the folder was not there before
+}
+
+// claimOrdinarySocket readies the socket folder, if nobody else has a use for it.
+func claimOrdinarySocket(d daemon) (*claim, error) {
+	c, err := lockSocketFolder()
+	// A run that was just killed may still be clearing up.
+	for limit := time.Now().Add(2 * time.Second); errors.Is(err, errClaimed) && time.Now().Before(limit); c, err = lockSocketFolder() {
+		time.Sleep(20 * time.Millisecond)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -29,23 +40,42 @@ func claimOrdinarySocket(d daemon) (*os.File, error) {
 		err = errors.New("a pcscd older than 2.0 cannot be kept from the machine's USB readers")
 	default:
 		clearSocketFolder() // of a run that was killed whole
-		return folder, nil
+		return c, nil
 	}
-	return nil, errors.Join(err, folder.Close())
+	c.unmake()
+	return nil, errors.Join(err, unix.Close(c.Lock))
 }
 
-func lockSocketFolder() (*os.File, error) {
-	if err := os.Mkdir(socketFolder, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
+var errClaimed = errors.New(`another "goifd run" has the ordinary socket`)
+
+func lockSocketFolder() (*claim, error) {
+	err := os.Mkdir(socketFolder, 0o755)
+	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, fmt.Errorf("the ordinary socket has no folder: %w", err)
 	}
-	folder, err := os.Open(socketFolder)
-	if err != nil {
-		return nil, err
+	c := &claim{Made: err == nil}
+	if c.Lock, err = unix.Open(socketFolder, unix.O_DIRECTORY, 0); err != nil {
+		return nil, fmt.Errorf("%s: %w", socketFolder, err)
 	}
-	if unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
-		return nil, errors.Join(errors.New(`another "goifd run" has the ordinary socket`), folder.Close())
+	if unix.Flock(c.Lock, unix.LOCK_EX|unix.LOCK_NB) != nil {
+		return nil, errors.Join(errClaimed, unix.Close(c.Lock))
 	}
-	return folder, nil
+	return c, nil
+}
+
+// clear leaves the folder as the run found it.
+func (c *claim) clear() {
+	var locked unix.Stat_t
+	if unix.Fstat(c.Lock, &locked) == nil && locked.Nlink > 0 { // or else the name may be the next run's
+		clearSocketFolder()
+		c.unmake()
+	}
+}
+
+func (c *claim) unmake() {
+	if c.Made {
+		_ = os.Remove(socketFolder) // unless another pcscd has come
+	}
 }
 
 // listening asks with the wrong type of socket, since a connection would make systemd start pcscd.

@@ -42,7 +42,7 @@ type plan struct {
 	Model     string
 	Cards     []feeder.Card
 	Daemon    daemon
-	Isolated  bool
+	Ordinary  *claim // nil in a namespace
 }
 
 // report is the supervisor's answer.
@@ -70,20 +70,18 @@ func Run(o Options) (syscall.WaitStatus, error) {
 	if err := adoptOrphans(); err != nil {
 		return exitStatus(1), err
 	}
-	p := plan{Command: o.Command, Name: o.Name, Log: o.Log, Model: o.Model.Name, Cards: o.Cards, Daemon: d, Isolated: true}
+	p := plan{Command: o.Command, Name: o.Name, Log: o.Log, Model: o.Model.Name, Cards: o.Cards, Daemon: d}
 	var status syscall.WaitStatus
 	for _, namespaces := range waysToIsolate() {
 		if status, err = p.supervised(namespaces); !errors.Is(err, errNoNamespaces) {
 			return status, err
 		}
 	}
-	lock, socketErr := claimOrdinarySocket(d)
-	if socketErr != nil {
+	var socketErr error
+	if p.Ordinary, socketErr = claimOrdinarySocket(d); socketErr != nil {
 		return exitStatus(1), fmt.Errorf("%w, and %w.\n%s", err, socketErr, namespaceAdvice())
 	}
-	defer lock.Close()
-	defer clearSocketFolder()
-	p.Isolated = false
+	defer p.Ordinary.clear()
 	return p.supervised(nil)
 }
 

@@ -51,9 +51,11 @@ func Supervise(descriptor string) error {
 		}
 	}()
 	r := report{Status: exitStatus(1)}
-	if s.Isolated {
+	if s.Ordinary == nil {
 		err = hideSocket()
 		r.CannotHide = err != nil
+	} else {
+		syscall.CloseOnExec(s.Ordinary.Lock)
 	}
 	if err == nil {
 		r.Status, err = s.run()
@@ -188,7 +190,7 @@ func (s *supervisor) clearUp() {
 		}
 	}
 	killDescendants()
-	if !s.Isolated {
-		clearSocketFolder()
+	if s.Ordinary != nil {
+		s.Ordinary.clear()
 	}
 }
