@@ -284,6 +284,15 @@ func TestWhatIsNotOursStaysUnlessTheUserAgrees(t *testing.T) {
 	}
 }
 
+func TestAReadThatRollsOverIsNotTakenForTheMessage(t *testing.T) {
+	card := cardWith("ntag213", nil)
+	write(t, card, messageOf(20, 1))
+	card.Set(family.Memory, 0xA7, hex("0A 80")) // a password hides the pages from 10 on
+	if got, err := Read(&newDesk(card).Copier); err == nil || !strings.Contains(err.Error(), "wants its password") {
+		t.Errorf("% X, %v", got.Message, err)
+	}
+}
+
 func TestFormattingLeavesUsedSectorsAndKeysB(t *testing.T) {
 	kept := edits{0x80: "AA 00*47 FF*6 FF 07 80 69 FF*6", 0x3B0: "01*6 FF 07 80 69", 0x13A: "02*6", 0x430: "03*6"}
 	card := cardWith("mifare4k", kept)

@@ -31,12 +31,12 @@ type type2 struct {
 
 func newType2(l *link) *type2 {
 	t := &type2{link: l}
-	t.memory = memory{unit: family.PageSize, fetch: t.readPages, writer: t.writePage, blocks: map[int][]byte{}}
+	fetch := func(block int) []byte { return t.readPages(block * family.BlockSize / family.PageSize) }
+	t.memory = memory{unit: family.PageSize, fetch: fetch, writer: t.writePage, blocks: map[int][]byte{}}
 	return t
 }
 
-func (t *type2) readPages(block int) []byte {
-	page := block * family.BlockSize / family.PageSize
+func (t *type2) readPages(page int) []byte {
 	data := t.readBlock(page)
 	if data == nil {
 		t.fail(fmt.Errorf("the tag does not show page %d: it has left the reader, wants its password, or is smaller than it claims", page))
@@ -70,7 +70,14 @@ func (t *type2) read() (Content, error) {
 	if err != nil {
 		return Content{}, err
 	}
-	return t.content("type2", area, readOnly)
+	last := 0
+	area.At = func(address int) byte {
+		last = max(last, address)
+		return t.at(address)
+	}
+	content, err := t.content("type2", area, readOnly)
+	t.readPages(last / family.PageSize) // a read that only runs into hidden pages shows the first ones in their place
+	return content, err
 }
 
 func (t *type2) plan(message []byte) (*plan, error) {
