@@ -48,7 +48,7 @@ func TestBadEntryCostsOnlyItsOwnReader(t *testing.T) {
 	for device := range causes {
 		entries = append(entries, pcscd.Entry{Name: "Bad", Device: device})
 	}
-	d := pcscd.Start(t, pcscd.Options{Readers: append(entries, afterEntry), Wrapper: pcscd.Unprivileged})
+	d := pcscd.Start(t, pcscd.Options{Readers: append(entries, afterEntry)})
 
 	for device, cause := range causes {
 		ours := d.LogLines("goifd: " + device)

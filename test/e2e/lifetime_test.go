@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -70,25 +71,34 @@ func TestTheDriverLivesThroughPcscdsSignals(t *testing.T) {
 	}
 }
 
-// pcscd waits for a running command before it closes a reader, so it ends only because the command does.
+// On SIGINT pcscd waits for a running command before it closes a reader, so it ends only because the
+// command does. SIGTERM, which systemd sends, ends it at once.
 func TestPcscdEndsDuringASilentCommand(t *testing.T) {
-	reader := newDoor(t)
-	options := reader.options()
-	options.Settings = `timeout = "2s"`
-	d := pcscd.Start(t, options)
-	card := reader.connect(t)
-	reader.Faults().Script(fault.Fault{Kind: fault.Hang, On: wire.XfrBlock})
-	failed := make(chan error)
-	go func() {
-		_, err := card.Transmit(testutil.Hex("80 40 00 00 00"))
-		failed <- err
-	}()
-	testutil.Eventually(t, "the command is outstanding", func() bool { return reader.Faults().Outstanding() > 0 })
-	if status := d.Stop(t, syscall.SIGINT); status < 0 {
-		t.Error("pcscd was killed before it could end")
-	}
-	if <-failed == nil || reader.card.Debits() != 1 {
-		t.Errorf("the command succeeded, or ran %d times", reader.card.Debits())
+	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM} {
+		t.Run(signal.String(), func(t *testing.T) {
+			reader := newDoor(t)
+			options := reader.options()
+			options.Settings = `timeout = "2s"`
+			d := pcscd.Start(t, options)
+			card := reader.connect(t)
+			reader.Faults().Script(fault.Fault{Kind: fault.Hang, On: wire.XfrBlock})
+			failed := make(chan error)
+			go func() {
+				_, err := card.Transmit(testutil.Hex("80 40 00 00 00"))
+				failed <- err
+			}()
+			testutil.Eventually(t, "the command is outstanding", func() bool { return reader.Faults().Outstanding() > 0 })
+			killed := d.Stop(t, signal) < 0
+			// Once the driver has returned, pcscd 2 can crash in the client's thread: it has freed its readers under it.
+			ownFault := signal == syscall.SIGINT && len(d.LogLines("Card not transacted")) > 0 &&
+				!strings.Contains(pcscd.Run(t, "pcscd", "--version"), "version 1.")
+			if killed && !ownFault || strings.Contains(d.Log(), "goroutine ") {
+				t.Error("pcscd was killed before it could end")
+			}
+			if <-failed == nil || reader.card.Debits() != 1 {
+				t.Errorf("the command succeeded, or ran %d times", reader.card.Debits())
+			}
+		})
 	}
 }
 

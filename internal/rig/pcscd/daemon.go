@@ -28,7 +28,7 @@ type Options struct {
 
 	Args    []string // such as "--info": by default only errors are logged
 	Env     []string // NAME=VALUE
-	Wrapper []string // a command that execs pcscd, such as Unprivileged
+	Wrapper []string // a command that execs pcscd, such as unshare
 	Program []string // runs in place of this machine's pcscd, and outside the sandbox
 	Daemon  bool     // let pcscd fork; its log then goes to syslog and is lost
 
@@ -36,9 +36,6 @@ type Options struct {
 	// four fields. Only the virtual machine has any.
 	Installed bool
 }
-
-// Unprivileged is a Wrapper that makes file modes and exclusive ports bind pcscd, although it is root.
-var Unprivileged = []string{"setpriv", "--bounding-set=-all", "--inh-caps=-all"}
 
 // Daemon is a private pcscd. It is killed when its test ends. The test fails if pcscd ended
 // unasked, and a failed test shows its log.
@@ -103,9 +100,6 @@ func (d *Daemon) Start(t testing.TB) {
 		t.Fatal("another pcscd of this test binary is still running")
 	}
 	admit(t, d.options.Readers)
-	if sandboxed && slices.Equal(d.options.Wrapper, Unprivileged) {
-		d.options.Wrapper = nil // the sandbox does as much, and needs capabilities to change user
-	}
 	program := d.options.Program
 	if program == nil {
 		program = slices.Concat(Sandbox(), []string{"pcscd"}, polkitFlag())

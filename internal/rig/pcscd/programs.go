@@ -2,10 +2,12 @@ package pcscd
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -65,18 +67,32 @@ type Watcher struct {
 	seen int
 }
 
-// Watch starts a program such as pcsc_scan.
+// lostStep is pcsc_scan's last word when libpcsclite 2.5.1 takes an event, such as another program's
+// connecting, for pcscd's reply.
+const lostStep = "SCardGetStatusChange: Feature not supported."
+
+// Watch starts a program such as pcsc_scan, and starts it again if it dies of a lost step.
 func Watch(t testing.TB, program string, args ...string) *Watcher {
 	t.Helper()
 	w := &Watcher{path: filepath.Join(t.TempDir(), "output")}
 	out, err := os.Create(w.path)
 	testutil.Must(t, err)
-	defer out.Close()
-	cmd := exec.CommandContext(t.Context(), "stdbuf", append([]string{"-oL", program}, args...)...)
-	cmd.Stdout, cmd.Stderr = out, out
-	testutil.Must(t, cmd.Start())
+	var running sync.WaitGroup
+	running.Go(func() {
+		defer out.Close()
+		for {
+			before := len(w.output())
+			cmd := exec.CommandContext(t.Context(), "stdbuf", append([]string{"-oL", program}, args...)...)
+			cmd.Stdout, cmd.Stderr = out, out
+			err := cmd.Run()
+			if !strings.Contains(w.output()[before:], lostStep) {
+				fmt.Fprintln(out, "ended:", err)
+				return
+			}
+		}
+	})
 	t.Cleanup(func() {
-		_ = cmd.Wait() // the context has killed it
+		running.Wait() // the context has killed it
 		if t.Failed() {
 			t.Logf("%s printed:\n%s", program, w.output())
 		}

@@ -22,6 +22,9 @@ const userVariable = "GOIFD_RIG_USER"
 // serviceUID stands for the user pcscd, whom this machine need not know.
 const serviceUID = 64816
 
+// Unprivileged, put before a command, makes file modes and exclusive ports bind it although it is root.
+var Unprivileged = []string{"setpriv", "--bounding-set=-all", "--inh-caps=-all"}
+
 //go:embed sandbox.py
 var sandboxScript string
 
