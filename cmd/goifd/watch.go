@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -42,7 +43,22 @@ Cards that are already in count as arrivals. It outlasts replugs and pcscd's res
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s  %s  %q  %s\n", e.Time.Format(time.TimeOnly), e.Change, e.Reader, e.Card)
 			return err
 		}
-		return w.Run(ctx)
+		if err := w.Run(ctx); !errors.Is(err, watch.ErrNeedsNewProcess) {
+			return err
+		}
+		if ctx.Err() != nil {
+			return nil
+		}
+		return execAgain()
 	}
 	return cmd
+}
+
+// execAgain goes by the program's path, which keeps its name in "ps" and holds after an upgrade.
+func execAgain() error {
+	self, err := os.Executable()
+	if err == nil {
+		err = syscall.Exec(self, os.Args, os.Environ())
+	}
+	return fmt.Errorf("%w, and starting again failed: %w", watch.ErrNeedsNewProcess, err)
 }

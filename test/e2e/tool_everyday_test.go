@@ -84,6 +84,20 @@ func TestToolWatchesThroughReplugsAndRestarts(t *testing.T) {
 	lines.Wait(t, `"uid":"04 01 02 03 04 05 06"}`+"\n")
 }
 
+// libpcsclite 2.5 fails for good in a process that has met a pcscd with more slots than the present one.
+func TestToolWatchOutlivesARestartWithFewerReaders(t *testing.T) {
+	const ticket = `  "Desk 00 01"  MIFARE Classic 1K`
+	d, _ := deskWithCards(t, pcscd.Options{})
+	toolSays(t, []string{"add", "virtual", "second"})
+	d.Restart(t)
+	w := pcscd.Watch(t, "goifd", "watch", "-r", "Desk 00 01")
+	w.Wait(t, "arrived"+ticket)
+	toolSays(t, []string{"remove", "second"})
+	d.Restart(t)
+	w.Wait(t, "removed"+ticket)
+	w.Wait(t, "arrived"+ticket)
+}
+
 func TestToolWatchReportsEachCardOnceAmidOtherPrograms(t *testing.T) {
 	_, folder := deskWithCards(t, pcscd.Options{})
 	var events []string

@@ -41,7 +41,8 @@ type Watcher struct {
 	Report func(Event) error // an error ends the watch
 	Note   func(string)      // of readers and of pcscd
 
-	slots []*watched
+	slots  []*watched
+	listed bool // some pcscd has listed its readers
 }
 
 type watched struct {
@@ -52,6 +53,10 @@ type watched struct {
 
 // pause is the longest between two looks. pcscd 1.9 does not wake a client for every change.
 const pause = 500 * time.Millisecond
+
+// ErrNeedsNewProcess ends a watch, after its cards are reported as removed. libpcsclite 2.5 fails for good
+// in a process that has met a pcscd with more slots than the present one.
+var ErrNeedsNewProcess = errors.New("libpcsclite cannot follow the new pcscd in this process")
 
 // fatalError is one that waiting for pcscd would not mend.
 type fatalError struct{ error }
@@ -121,9 +126,12 @@ func (w *Watcher) follow(ctx context.Context, conn *pcsc.Context) error {
 // look brings the slots up to date.
 func (w *Watcher) look(conn *pcsc.Context) error {
 	names, err := conn.Readers()
-	if err != nil {
+	if errors.Is(err, pcsc.ErrUnsupported) && w.listed {
+		return fatalError{cmp.Or(w.drop(nil), ErrNeedsNewProcess)}
+	} else if err != nil {
 		return err
 	}
+	w.listed = true
 	if err := w.drop(names); err != nil {
 		return err
 	}
