@@ -22,7 +22,7 @@ import (
 func withSystemd(t *testing.T, d *pcscd.Daemon) (restarts func() int) {
 	t.Helper()
 	folder := t.TempDir()
-	noError(t, os.WriteFile(folder+"/systemctl", fmt.Appendf(nil, "#!/bin/sh\necho \"$1\" >>%s/calls\necho %d\n", folder, d.PID()), 0o755))
+	noError(t, os.WriteFile(folder+"/systemctl", fmt.Appendf(nil, "#!/bin/sh\necho \"$*\" >>%s/calls\necho %d\n", folder, d.PID()), 0o755))
 	t.Setenv("PATH", folder+":"+os.Getenv("PATH"))
 	noError(t, os.MkdirAll("/run/systemd/system", 0o755))
 	t.Cleanup(func() { noError(t, os.RemoveAll("/run/systemd")) })
@@ -56,6 +56,32 @@ func TestToolRestartsPCSCDUnderNoProgram(t *testing.T) {
 	if restarts() != 1 {
 		t.Errorf("%d restarts", restarts())
 	}
+}
+
+func TestThePackagesRestartPCSCDUnderNoProgram(t *testing.T) {
+	d, _ := deskWithCards(t, pcscd.Options{})
+	restarts, policy := withSystemd(t, d), t.TempDir()+"/policy-rc.d"
+	t.Setenv("PATH", filepath.Dir(policy)+":"+os.Getenv("PATH"))
+	policySays := func(status string) { noError(t, os.WriteFile(policy, []byte("#!/bin/sh\nexit "+status+"\n"), 0o755)) }
+	script := func(name, arg string) string {
+		return pcscd.Run(t, filepath.Join(pcscd.Root(), "packaging", name), arg)
+	}
+
+	policySays("101")
+	script("postinstall", "configure")
+	policySays("0")
+	t.Run("connected", func(t *testing.T) {
+		pcscd.Direct(t, "Desk 00 02")
+		for _, call := range [][2]string{{"postinstall", "configure"}, {"postinstall", "2"}, {"postremove", "remove"}, {"postremove", "0"}} {
+			if out := script(call[0], call[1]); !strings.Contains(out, "sudo systemctl restart pcscd") {
+				t.Errorf("%s printed %q", call, out)
+			}
+		}
+	})
+	if restarts() != 0 {
+		t.Fatal("pcscd was restarted under a program, or against the machine's policy")
+	}
+	testutil.Eventually(t, "pcscd is restarted", func() bool { return strings.Contains(script("postinstall", "configure"), "Restarted") })
 }
 
 // polkitDenies puts a relay before pcscd that refuses as pcscd does when polkit says no: for access_pcsc
