@@ -3,6 +3,7 @@ package ifd
 import (
 	"bytes"
 	"cmp"
+	flags "flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -28,7 +29,9 @@ var paces = []replay.Pace{
 	{PowerOn: 100 * time.Millisecond, Message: 30 * time.Millisecond},
 }
 
-func TestReplay(t *testing.T) { replayFolder(t, "testdata/traces") }
+var tracesFolder = flags.String("traces", "testdata/traces", "the folder that TestReplay plays")
+
+func TestReplay(t *testing.T) { replayFolder(t, *tracesFolder) }
 
 func TestReplayOfPublicLogs(t *testing.T) {
 	const folder = "../../shared/data/traces"

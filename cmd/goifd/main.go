@@ -46,6 +46,7 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(
+		newCheckCommand(), newReportCommand(),
 		newListCommand(), newDoctorCommand(), newAddCommand(), newRemoveCommand(), newSyncCommand(),
 		newSendCommand(), newWatchCommand(), newReaderCommand(), newCardCommand(), newManCommand(),
 		newRunCommand(), newSupervisorCommand(),

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"goifd/internal/base/atomicfile"
+	"goifd/internal/tool/check"
+	"goifd/internal/tool/report"
+	"goifd/internal/tool/survey"
+)
+
+func newReportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "report [FILE]",
+		Short: "Write one text file for a bug report",
+		Long: `Write versions, the doctor's findings, and each reader's descriptors, check and last messages to FILE, or with "-" to standard output.
+The file holds no UID, key, PIN, card data or serial number. Run it soon after a failure, and do not restart pcscd first.`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	choice := readerFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		path := append(args, time.Now().Format("goifd-report-20060102-150405.txt"))[0]
+		if err := checkReportPath(path); err != nil {
+			return err
+		}
+		v := survey.Take(system)
+		if choice.Choice != "" && len(check.Units(v.Slots, choice.Choice)) == 0 {
+			if _, err := chooseUnit(choice); err != nil {
+				return err
+			}
+		}
+		text := report.Make(cmd.Context(), v, report.Options{Version: version, Choice: choice.Choice, Person: personAt(cmd)})
+		if path == "-" {
+			_, err := io.WriteString(cmd.OutOrStdout(), text)
+			return err
+		}
+		if err := atomicfile.Write(path, []byte(text), 0o644); err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. Please attach it to your report.\n", path)
+		return nil
+	}
+	return cmd
+}
+
+// checkReportPath comes before the check, whose messages would push the failure out of the recorder.
+func checkReportPath(path string) error {
+	if path == "-" {
+		return nil
+	}
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf(`%s is no plain file; name one, or "-" for standard output`, path)
+	} else if old, _ := os.ReadFile(path); err == nil && info.Size() > 0 && !bytes.HasPrefix(old, []byte(report.Title)) {
+		return fmt.Errorf("%s exists and is no report; name another file", path)
+	}
+	if err := unix.Access(filepath.Dir(path), unix.W_OK); err != nil {
+		return fmt.Errorf("cannot write %s: %w", path, err)
+	}
+	return nil
+}
