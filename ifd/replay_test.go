@@ -65,6 +65,9 @@ func replayFile(t *testing.T, text []byte) (differences []string) {
 	for _, log := range traces {
 		script, err := replay.NewScript(log)
 		testutil.Must(t, err)
+		if script.Skipped > 0 {
+			t.Logf("%s: %d exchanges at character level are not replayed", log.Name, script.Skipped)
+		}
 		tried := paces
 		if script.Timed {
 			tried = []replay.Pace{replay.Logged}

@@ -59,7 +59,7 @@ func personAt(cmd *cobra.Command) check.Person {
 			return nil
 		}
 	}
-	lines := make(chan struct{})
+	lines := make(chan struct{}, 64)
 	listen := sync.OnceFunc(func() {
 		go func() {
 			defer close(lines)
@@ -69,6 +69,9 @@ func personAt(cmd *cobra.Command) check.Person {
 		}()
 	})
 	return func(request string) <-chan struct{} {
+		for len(lines) > 0 { // an Enter that came too late for the last request is not for this one
+			<-lines
+		}
 		fmt.Fprintf(out, "%s Enter skips this.\n", request)
 		listen()
 		return lines

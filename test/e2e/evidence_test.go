@@ -248,9 +248,12 @@ func TestReportHoldsNoSecretAndNeedsNoRoot(t *testing.T) {
 	noError(t, session.Disconnect(pcsc.Leave))
 	pcscd.WaitCard(t, r.Slots[0])
 
-	// Without capabilities the tool may do no more than any user; the rig may have no second one.
-	path := filepath.Join(t.TempDir(), "report.txt")
-	pcscd.Run(t, pcscd.Unprivileged[0], slices.Concat(pcscd.Unprivileged[1:], []string{"goifd", "report", path})...)
+	user, path := pcscd.Unprivileged[1:], filepath.Join(t.TempDir(), "report.txt")
+	if pcscd.UID() != 0 { // else the rig has no second user, and a root without capabilities must do
+		user = []string{"--reuid=65534", "--regid=65534", "--clear-groups"}
+		noError(t, os.Chmod(filepath.Dir(path), 0o777))
+	}
+	pcscd.Run(t, "setpriv", slices.Concat(user, []string{"goifd", "report", path})...)
 	report, err := os.ReadFile(path)
 	noError(t, err)
 	suite.Lacks(t, string(report), []byte(serial), uid, key, data, history, card.PIN, []byte(filepath.Dir(folder)))

@@ -49,6 +49,7 @@ type Step struct {
 type Script struct {
 	Profile virtual.Profile
 	Timed   bool
+	Skipped int     // exchanges at character level, where a mask hides the procedure bytes too
 	Opening []*Step // the notices and the status query that meet the driver as it opens the reader
 	Steps   []*Step
 }
@@ -65,8 +66,9 @@ func NewScript(t *trace.Trace) (*Script, error) {
 	if t.Level != readers.LevelUnset {
 		d.Features = map[readers.Level]ccid.Features{readers.LevelTPDU: levelTPDU, readers.LevelShortAPDU: levelShort, readers.LevelExtendedAPDU: levelExtended}[t.Level]
 	}
-	if d.Features&(levelTPDU|levelShort|levelExtended) == 0 && slices.ContainsFunc(all, func(x *exchange) bool { return x.is(wire.XfrBlock) }) {
-		return nil, errors.New("transfers at character level cannot be replayed")
+	logged := len(all)
+	if d.Features&(levelTPDU|levelShort|levelExtended) == 0 {
+		all = slices.DeleteFunc(all, func(x *exchange) bool { return x.is(wire.XfrBlock) || x.is(wire.Secure) || x.is(wire.SetParameters) })
 	}
 	b := builder{tpdu: d.Features&(levelShort|levelExtended) == 0, open: map[int]*Step{}, underT1: map[int]bool{}, start: t.Messages[0].At}
 	for _, x := range all {
@@ -75,7 +77,9 @@ func NewScript(t *trace.Trace) (*Script, error) {
 		}
 		b.add(x)
 	}
-	if len(b.steps) == 0 {
+	if len(b.steps) == 0 && logged > len(all) {
+		return nil, errors.New("transfers at character level cannot be replayed")
+	} else if len(b.steps) == 0 {
 		return nil, errors.New("no message can be replayed")
 	}
 	for _, step := range b.steps {
@@ -90,7 +94,7 @@ func NewScript(t *trace.Trace) (*Script, error) {
 	if opening < len(b.steps) && b.steps[opening].Action == AskPresence {
 		opening++
 	}
-	return &Script{profile, t.Timed, b.steps[:opening:opening], b.steps[opening:]}, nil
+	return &Script{profile, t.Timed, logged - len(all), b.steps[:opening:opening], b.steps[opening:]}, nil
 }
 
 // maxPause shortens the days that a flight recorder may span, all of which the driver would poll through.

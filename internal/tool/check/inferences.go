@@ -33,7 +33,7 @@ var inferences = []inference{
 		"A command to a SAM", by(readers.SAM, stepRead)},
 
 	{"apdu-level", readers.ACR1281S, "", "The reader takes whole APDUs, as its USB twin does.",
-		"A command to a contact card", by(readers.Contact, stepRead)},
+		"A command to a T=1 contact card", (*run).judgeAPDULevel},
 	{"contact-chains", readers.ACR1281S, "", "The contact slot chains extended APDUs, as its USB twin does.",
 		"A long command to a T=1 card", by(readers.Contact, stepLong)},
 	{"contactless-chains", readers.ACR1281S, "", "The contactless slot chains extended APDUs, as its USB twin does.",
@@ -52,7 +52,7 @@ var inferences = []inference{
 
 	{"session-key", readers.ACR3901U, "ble", "The session key, the zero IV and the UUIDs are a sibling's, or those of one published session.",
 		"An encrypted command", byReader(stepFirmware)},
-	{"card-notices", readers.ACR3901U, "ble", "The driver learns of a card's removal from the reader's notifications.",
+	{"card-notices", readers.ACR3901U, "ble", "A card's removal shows, whether its notification comes in clear or encrypted.",
 		"A removal", by(readers.Contact, stepRemoval)},
 	{"usb-descriptor", readers.ACR3901U, "ble", "A card works with the clock, rates and features that the reader gives over USB.",
 		"A command to a card", by(readers.Contact, stepRead)},
@@ -62,7 +62,7 @@ var inferences = []inference{
 
 	{"usb-id", readers.Jinmuyu, "", "The USB ID is the MR800's.", "The ID", (*run).judgeID},
 	{"descriptor", readers.Jinmuyu, "", "Each interface has the MR800's descriptor.", "The descriptors", byReader(stepDescriptor)},
-	{"interfaces", readers.Jinmuyu, "", "There are four interfaces, as in the manual's pictures: contactless, two SAMs and a controller.",
+	{"interfaces", readers.Jinmuyu, "", "There are four interfaces, as in the manual's pictures: contactless, two SAMs and a controller. Roles go by their names.",
 		"The slots", (*run).judgeInterfaces},
 	{"signals", readers.Jinmuyu, "", "The order of the LED colours, the buzzer's bit, the fonts' encodings, the order of a picture's dots, and 7 for Sunday.",
 		byHand + "`goifd reader`, and a look at the reader", nil},
@@ -84,6 +84,14 @@ func (r *run) verdict(role, name string) (Outcome, string) {
 	}
 	s := r.Steps[i]
 	return map[Outcome]Outcome{Passed: Confirmed, Failed: Refuted, NotTried: NotTried}[s.Outcome], name + ": " + s.Detail
+}
+
+// judgeAPDULevel needs T=1, since a T=0 command is much the same at either level.
+func (r *run) judgeAPDULevel() (Outcome, string) {
+	if outcome, detail := r.verdict(readers.Contact.String(), stepLong); outcome == NotTried {
+		return outcome, detail
+	}
+	return r.verdict(readers.Contact.String(), stepRead)
 }
 
 func (r *run) judgeID() (Outcome, string) {
