@@ -21,20 +21,27 @@ func ReadFor(role readers.Role, path string) (*File, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if role == readers.Contactless && file.image.Chip.Scripted() {
-		if file.image = file.image.Contactless(); file.image == nil {
-			return nil, fmt.Errorf("%s: a scripted card needs an ats for the contactless slot", path)
-		}
-	} else if file.image.Chip.Scripted() && file.image.Chip.Family.Contactless {
-		return nil, fmt.Errorf("%s: a scripted card needs an atr for the %v slot", path, role)
-	}
-	if chip := file.Image().Chip; RoleOf(chip) != role && (role != readers.SAM || chip.Family != family.Processor) {
+	switch chip, fits := file.image.Chip, Fits(role, file.image); {
+	case !fits && !chip.Scripted():
 		return nil, fmt.Errorf("%s: a card of type %s does not fit the %v slot; name the file %s", path, chip.Name, role, SlotFile(RoleOf(chip)))
+	case !fits && role == readers.Contactless:
+		return nil, fmt.Errorf("%s: a scripted card needs an ats for the contactless slot", path)
+	case !fits:
+		return nil, fmt.Errorf("%s: a scripted card needs an atr for the %v slot", path, role)
+	case chip.Scripted() && role == readers.Contactless:
+		file.image = file.image.Contactless()
 	}
 	return file, nil
 }
 
-// RoleOf returns the slot that takes a type of card. A processor card also fits the SAM's.
+// Fits reports whether a slot takes a card.
+func Fits(role readers.Role, image *family.Image) bool {
+	chip := image.Chip
+	return RoleOf(chip) == role || role == readers.SAM && chip.Family == family.Processor ||
+		role == readers.Contactless && chip.Scripted() && image.Contactless() != nil
+}
+
+// RoleOf returns the usual slot for a type of card.
 func RoleOf(chip *family.Chip) readers.Role {
 	if chip.Family.Contactless {
 		return readers.Contactless
