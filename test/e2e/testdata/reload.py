@@ -2,10 +2,11 @@
 import _ctypes
 import os
 import sys
+import time
 from ctypes import CDLL, Structure, byref, c_ulong, create_string_buffer
 
 library, device = sys.argv[1], sys.argv[2].encode()
-POWER_UP = 500
+POWER_UP, PRESENT = 500, 615
 
 
 class Header(Structure):
@@ -21,6 +22,9 @@ def cycle():
     driver = CDLL(library)
     for lun in range(3):
         check(driver.IFDHCreateChannelByName(c_ulong(lun), device))
+    # Like pcscd, power only a card that is reported: a slow reader goes on connecting after it is opened.
+    while driver.IFDHICCPresence(c_ulong(1)) != PRESENT:
+        time.sleep(0.01)
     reply, length = create_string_buffer(64), c_ulong(64)
     check(driver.IFDHPowerICC(c_ulong(1), c_ulong(POWER_UP), reply, byref(length)))
     command, length = bytes.fromhex("80D200000155"), c_ulong(64)
