@@ -30,9 +30,10 @@ build: need-build
 	for shell in bash zsh fish; do $(HOST_TOOL) completion $$shell >$(OUT)/goifd.$$shell || exit; done
 	touch $(OUT)/built
 
-# sudo's PATH seldom has Go, so "sudo make install" takes what "make" has built.
-built: $(if $(shell command -v go),build)
-	@[ -e $(OUT)/built ] && [ -z "$$(find . -name build -prune -o -name '*.go' ! -name '*_test.go' -newer $(OUT)/built -print)" ] || \
+# sudo's PATH seldom has Go, or has an old one, so "sudo make install" takes what "make" has built.
+FRESH = [ -e $(OUT)/built ] && [ -z "$$(find . -name build -prune -o \( -name '*.go' ! -name '*_test.go' -o -name '*.[ch]' -o -name '*.tmpl' -o -name go.mod \) -newer $(OUT)/built -print)" ]
+built: $(if $(shell command -v go >/dev/null && ! { [ -n "$$SUDO_USER" ] && $(FRESH); } && echo yes),build)
+	@$(FRESH) || \
 		{ echo 'Go is not on PATH, and $(OUT)/ is missing or older than the source. Run "make" first, without sudo.' >&2; exit 1; }
 
 test: need-test

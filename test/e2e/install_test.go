@@ -76,6 +76,9 @@ func TestMakeInstallAndUninstallFromAFreshClone(t *testing.T) {
 	if out := pcscd.Run(t, "env", withoutGo...); out != "" {
 		t.Errorf("installing without Go printed:\n%s", out)
 	}
+	oldGo := pathWithoutGo(t)
+	noError(t, os.Symlink("false", oldGo+"/go"))
+	pcscd.Run(t, "env", slices.Concat([]string{"SUDO_USER=someone", "PATH=" + oldGo}, withoutGo[1:])...)
 	checkLinks(t, filepath.Join(stage, "opt/share/doc/goifd"))
 	for _, file := range []string{
 		"opt/bin/goifd", pcscd.Library[1:], "etc/goifd.toml", "opt/share/man/man1/goifd.1", "opt/share/bash-completion/completions/goifd",
