@@ -51,6 +51,7 @@ func newRunDesk(t *testing.T, wrapper ...string) runDesk {
 	d := runDesk{t, filepath.Join(t.TempDir(), "a desk"), wrapper}
 	noError(t, os.Mkdir(d.dir, 0o777))
 	pcscd.Run(t, "chmod", "777", d.dir, filepath.Dir(d.dir), filepath.Dir(filepath.Dir(d.dir)))
+	_ = os.Chmod("/run/pcscd", 0o777) // the rig's own, if there is one, which may be the user pcscd's
 	pcscd.Run(t, "cp", pcscd.Tool(), filepath.Join(pcscd.Root(), "build", bundle.Folder, bundle.Library), d.dir)
 	t.Chdir(d.dir)
 	t.Setenv("PATH", d.dir+":"+os.Getenv("PATH"))
@@ -195,7 +196,7 @@ func TestRunKeepsAwayFromTheMachinesPCSCD(t *testing.T) {
 	machine := pcscd.Start(t, pcscd.Options{Readers: []pcscd.Entry{{Name: "Machine", Device: "virtual:" + t.TempDir()}}})
 	d := newRunDesk(t)
 	d.expect("Virtual reader", "unset GOIFD_LIBRARY; export PCSCLITE_CSOCK_NAME=/nowhere\n"+inside("",
-		`goifd run true; env -i /usr/bin/pcsc_scan -r | tee seen; test $(wc -l <seen) = 3
+		`goifd run true; env -i LD_LIBRARY_PATH=$LD_LIBRARY_PATH /usr/bin/pcsc_scan -r | tee seen; test $(wc -l <seen) = 3
 		pid=$(tr -d "\0" </run/pcscd/pcscd.pid)
 		grep -qz PCSCLITE_HP_DROPDIR=/run /proc/$pid/environ
 		! pcscd --version | grep -q "version 1" || test -z "$(ls /proc/$pid/root/usr/lib/pcsc/drivers)"`))

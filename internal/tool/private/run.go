@@ -100,8 +100,8 @@ func (p plan) supervised(namespaces *syscall.SysProcAttr) (syscall.WaitStatus, e
 	strangers := children() // of a shell that ended with exec
 	err = cmd.Start()
 	_ = unix.Close(ends[1])
-	if errno := syscall.Errno(0); namespaces != nil && errors.As(err, &errno) {
-		return exitStatus(1), fmt.Errorf("%w (%w)", errNoNamespaces, errno)
+	if namespaces != nil && err != nil { // the causes read as a full disk or a bad argument
+		return exitStatus(1), errNoNamespaces
 	} else if err != nil {
 		return exitStatus(1), err
 	}
