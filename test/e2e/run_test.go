@@ -91,7 +91,7 @@ func inside(flags, script string) string {
 
 // start returns once the script has printed a line, and returns its words.
 func (d runDesk) start(script string) (*exec.Cmd, []string) {
-	argv := d.argv(script)
+	argv := append([]string{"env", "--default-signal"}, d.argv(script)...) // the tests may run under nohup
 	cmd := exec.CommandContext(d.Context(), argv[0], argv[1:]...)
 	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true}
 	out, err := cmd.StdoutPipe()
@@ -262,6 +262,13 @@ func TestRunIsEveryModelAndPullsItsCard(t *testing.T) {
 		d.expect("", inside("--model "+m.Name, "set -x;"+script))
 	}
 	d.expect(rideBytes, "if goifd run --keep --pull-after 1 --card ticket.card -- "+writeRide+"; then exit 9; fi; goifd card show ticket.card")
+}
+
+func TestRunPutsAScriptedCardWhereItFits(t *testing.T) {
+	d := newRunDesk(t)
+	noError(t, os.WriteFile("both.card", []byte("format = 1\ntype = scripted\natr = 3B 00\nats = 05 78 80 70 02\n[script]\n00 CA * = CA FE 90 00\n"), 0o644))
+	d.expect("3\n", inside("--card both.card --sam both.card", `goifd card insert -r contactless both.card
+		for slot in contact contactless sam; do goifd send -r $slot "00 CA 00 00 02"; done | grep -c "CA FE"`))
 }
 
 func TestInsertAndEjectOnAnAddedReader(t *testing.T) {

@@ -15,7 +15,6 @@ import (
 
 	"goifd/internal/base/text"
 	"goifd/internal/card/cardfile"
-	"goifd/internal/card/family"
 	"goifd/readers"
 )
 
@@ -135,12 +134,6 @@ func (m Model) Slots(folder string) (slots []Slot) {
 		}
 	}
 	return slots
-}
-
-// Takes reports whether a card fits.
-func (s Slot) Takes(card *family.Image) bool {
-	chip := card.Chip
-	return cardfile.RoleOf(chip) == s.Role || s.Role == readers.SAM && chip.Family == family.Processor
 }
 
 // Full reports whether the slot has a file.

@@ -29,7 +29,7 @@ type Card struct {
 
 // Prepare readies a card that was loaded from path for the first of the slots that it fits.
 func Prepare(path string, loaded *dumpfile.Card, keep bool, model cardfolder.Model, slots []cardfolder.Slot) (Card, error) {
-	fits := func(s cardfolder.Slot) bool { return s.Takes(loaded.Image) }
+	fits := func(s cardfolder.Slot) bool { return cardfile.Fits(s.Role, loaded.Image) }
 	all := model.Slots("")
 	i, usual := slices.IndexFunc(slots, fits), slices.IndexFunc(all, fits)
 	switch {
