@@ -3,7 +3,6 @@ package ifd
 import (
 	"bytes"
 	"context"
-	"math/rand/v2"
 	"strings"
 	"testing"
 	"time"
@@ -92,14 +91,8 @@ func TestTheRecorderOutlastsAReconnectAndAReplug(t *testing.T) {
 
 func TestTheRecordersTextReplaysWithItsFailures(t *testing.T) {
 	for seed := range uint64(12) {
-		level, random := readers.LevelTPDU+readers.Level(seed%3), rand.New(rand.NewPCG(seed, 7816))
-		profile, failures := profileAt(level), 0
-		reader := generic.New(profile, generic.Options{Tamper: func(_ bool, block []byte) []byte {
-			if block[1]&0xC0 != 0xC0 && random.IntN(12) == 0 {
-				block[len(block)-1]++
-			}
-			return block
-		}})
+		profile, reader, random := noisyReader(seed)
+		failures := 0
 		var text []byte
 		run(t, inProcess, profile, usbdev.Options{}, func(plain *rig) {
 			r := strictRig{plain, reader}

@@ -49,16 +49,21 @@ func (r *tap) Connect(host func([]byte)) {
 	})
 }
 
+// noisyReader garbles one T=1 block in twelve. The seed also picks its level.
+func noisyReader(seed uint64) (virtual.Profile, *generic.Reader, *rand.Rand) {
+	profile, random := profileAt(readers.LevelTPDU+readers.Level(seed%3)), rand.New(rand.NewPCG(seed, 7816))
+	return profile, generic.New(profile, generic.Options{Tamper: func(_ bool, block []byte) []byte {
+		if block[1]&0xC0 != 0xC0 && random.IntN(12) == 0 {
+			block[len(block)-1]++
+		}
+		return block
+	}}), random
+}
+
 func TestTheDriversOwnLogReplaysWithItsFailures(t *testing.T) {
 	for seed := range uint64(12) {
-		level, random := readers.LevelTPDU+readers.Level(seed%3), rand.New(rand.NewPCG(seed, 7816))
-		profile, failures := profileAt(level), 0
-		reader := generic.New(profile, generic.Options{Tamper: func(_ bool, block []byte) []byte {
-			if block[1]&0xC0 != 0xC0 && random.IntN(12) == 0 {
-				block[len(block)-1]++
-			}
-			return block
-		}})
+		profile, reader, random := noisyReader(seed)
+		failures := 0
 		tape := &tap{log: trace.Trace{Name: "Generic", ID: profile.ID, Timed: true}}
 		run(t, inProcess, profile, usbdev.Options{}, func(plain *rig) {
 			r := strictRig{plain, reader}

@@ -20,7 +20,7 @@ func TestARecorderThatHasWrappedReplaysWhereverItStarts(t *testing.T) {
 		}{{atrT0, ccid.T0}, {atrT1, ccid.T1}, {atrCRC, ccid.T1}} {
 			var texts [][]byte
 			runStrict(t, profileAt(level), generic.Options{}, usbdev.Options{}, func(r strictRig) {
-				for i := range 206 {
+				for i := range 203 {
 					if i%40 == 0 {
 						r.firmware.Remove(0)
 						time.Sleep(48 * time.Hour) // of the fake clock

@@ -22,7 +22,8 @@ func newReportCommand() *cobra.Command {
 		Use:   "report [FILE]",
 		Short: "Write one text file for a bug report",
 		Long: `Write versions, the doctor's findings, and each reader's descriptors, check and last messages to FILE, or with "-" to standard output.
-The file holds no UID, key, PIN, card data or serial number. Run it soon after a failure, and do not restart pcscd first.`,
+The file holds no UID, key, PIN, card data or serial number. Run it at once after a failure: the last messages end with pcscd,
+which most systems stop a minute after its last client has left.`,
 		Args: cobra.MaximumNArgs(1),
 	}
 	choice := readerFlag(cmd)
