@@ -175,7 +175,8 @@ func (m mifareReader) read(block, n int, out []byte) ([]byte, bool) {
 		n = family.BlockSize
 	}
 	_, ok := m.unit(block, n)
-	ok = ok || n == family.BlockSize
+	// The manual asks for whole pages, and is silent on the rest. Programs written for the ACR122U send any length.
+	ok = ok || n == family.BlockSize || m.ultralight && n < family.BlockSize
 	end := len(out) + n
 	for ; ok && len(out) < end; block++ {
 		out, ok = m.tag.Read(out, block)
