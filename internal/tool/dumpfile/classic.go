@@ -110,3 +110,22 @@ func (c *Card) forgetHiddenKeys(trustZeros bool) {
 		c.note("%d keys are zeros, as a card shows its keys, so they are unknown; --zero-keys takes the zeros as meant", len(hidden))
 	}
 }
+
+// forgetUnreadBlocks drops the zeros of a block that only key B reads, where the dump was made with key A alone.
+func (c *Card) forgetUnreadBlocks() {
+	var unread []family.Span
+	for sector, trailer := range cardfile.Trailers(c.Chip) {
+		bits := cardfile.AccessSpan(trailer)
+		access := family.Access(c.Bytes(bits))
+		if !c.Known(bits) || !access.Valid() || !c.Known(cardfile.KeySpan(trailer, family.WithA)) || c.Known(cardfile.KeySpan(trailer, family.WithB)) {
+			continue
+		}
+		for block := firstBlock(sector); block < trailer; block++ {
+			s := family.Span{Address: block * family.BlockSize, Length: family.BlockSize}
+			if access.Data(block).Read&family.WithA == 0 && zeros(c.Bytes(s)) {
+				unread = append(unread, s)
+			}
+		}
+	}
+	c.forget(unread...)
+}

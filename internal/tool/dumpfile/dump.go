@@ -56,6 +56,7 @@ func (d *dump) card(o Options) (*Card, error) {
 		}
 		c.forgetUnreadSectors()
 		c.forgetHiddenKeys(trustZeros)
+		c.forgetUnreadBlocks()
 	case family.Ultralight:
 		if len(d.counters) == tagCounters*family.TagCounterSize && chip.Size(family.Counters) > 0 {
 			c.Set(family.Counters, 0, d.counters)

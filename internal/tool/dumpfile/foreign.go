@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"regexp"
-	"strings"
 )
 
 // What follows names the files that goifd cannot use as a card, so that nobody takes them for broken.
@@ -60,7 +59,7 @@ var foreignLines = []struct {
 // foreignText names a text that is no card of goifd's by its first line, or returns nil.
 func foreignText(s, first string) error {
 	if _, err := parseKeyLines(s); err == nil {
-		if strings.Contains(s, "|") {
+		if isKeyTable(s) {
 			return keyFile("a key table")
 		}
 		return keyFile("a list of MIFARE keys")

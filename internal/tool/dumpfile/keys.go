@@ -83,12 +83,19 @@ func isKeyBinary(data []byte) bool {
 	return len(data)%(2*family.KeySize) == 0 && slices.Contains([]int{5, 7, 16, 18, 32, 34, 40, 42}, len(data)/(2*family.KeySize))
 }
 
+func isKeyTable(s string) bool {
+	for l := range lines(s) {
+		if strings.Contains(l.text, "|") || strings.Contains(strings.ToLower(l.text), "key a") && !strings.Contains(l.text, "--") && !strings.Contains(l.text, "//") {
+			return true
+		}
+	}
+	return false
+}
+
 // parseKeyLines reads one key a line, or the table that Proxmark3 prints and MIFARE Classic Tool converts.
 func parseKeyLines(s string) (keys [][]byte, err error) {
-	s, isTable := colours.ReplaceAllString(s, ""), false
-	for l := range lines(s) {
-		isTable = isTable || strings.Contains(l.text, "|") || strings.Contains(strings.ToLower(l.text), "key a") && !strings.Contains(l.text, "--") && !strings.Contains(l.text, "//")
-	}
+	s = colours.ReplaceAllString(s, "")
+	isTable := isKeyTable(s)
 	for l := range lines(s) {
 		if isTable && strings.ContainsAny(l.text, columnMarks) {
 			found, err := tableKeys(l)

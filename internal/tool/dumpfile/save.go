@@ -69,7 +69,7 @@ func (o Output) Save(image *family.Image, mode fs.FileMode, source fs.FileInfo) 
 	format := o.format()
 	marks := format == CardFile || format == HexLines || format == MCT || format == Flipper && image.Chip.Family == family.Classic
 	if !marks && !image.Known(image.Whole(family.Memory)) {
-		notes = append(notes, fmt.Sprintf("a %s cannot mark unknown bytes: it has zeros for unknown keys, codes and sectors, and a new card's bytes for the rest", format))
+		notes = append(notes, fmt.Sprintf("a %s cannot mark unknown bytes: it has zeros for unknown keys, codes, blocks and pages, and a new card's bytes for the rest", format))
 	}
 	if source != nil {
 		mode &= readersOf(source, o.Path)
@@ -111,7 +111,7 @@ func encode(format Format, image *family.Image) []byte {
 }
 
 // filled returns a card with no unknown memory. A secret becomes what a card shows in its place, and
-// an unread MIFARE sector zeros, so that loading the dump makes them unknown again.
+// an unread block or page zeros, so that loading the dump makes them unknown again.
 func filled(image *family.Image) *family.Image {
 	out := image.Clone()
 	state := family.State{Image: image}
@@ -122,7 +122,7 @@ func filled(image *family.Image) *family.Image {
 				if !state.Shows(s.Part, at) || image.Chip.Size(family.Config) > 0 {
 					out.Parts[s.Part][at] = state.Hidden()
 				}
-			case z != nil && z.Kind == family.Secret, image.Chip.Family == family.Classic:
+			case z != nil && z.Kind == family.Secret, image.Chip.Family == family.Classic, image.Chip.Family == family.Ultralight:
 				out.Parts[s.Part][at] = 0
 			}
 		}
