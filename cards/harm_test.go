@@ -160,7 +160,8 @@ func (c trial) run(t *rapid.T, m mishap, exchange int) int {
 		t.Fatalf("%s, %+v at exchange %d: %s at %Xh of %v, after % X, %v\nthe reader got %.9X\n%s", chip.Name, m, exchange, what, at, part, reply, err, s.Sent, s.Log.String())
 	}
 	// Only a write can tell blank I2C chips apart, and nothing can undo it once the card is gone.
-	excused := c.blank && chip.Family.IsI2C() && m.removal && named.Address >= chip.Size(family.Memory)
+	excused := c.blank && chip.Family.IsI2C() && m.removal && named.Address >= chip.Size(family.Memory) &&
+		strings.Contains(s.Log.String(), "may be left with the lowest bit changed")
 	for _, part := range chip.Parts {
 		if bytes.Equal(card.Parts[part], before.Parts[part]) {
 			continue
@@ -321,5 +322,16 @@ func TestAnI2CChipNeedNotAnswerBeyondItsEnd(t *testing.T) {
 			return reader(command), nil
 		}
 		play(t, s, line)
+	}
+}
+
+func TestANamedSizeKeepsEvenABlankChipFromAProbePastItsEnd(t *testing.T) {
+	for name, size := range map[string]string{"at24c02": "01 00 02", "at24c64": "02 00 40"} {
+		s, image := newCard(acr1281(), name, defaults)
+		play(t, s, "FF A4 00 00 03 "+size+" > 90 00")
+		s.Sent = nil
+		if reply, err := s.Transmit(update(len(image.Parts[family.Memory]), hex("AA"))); err != nil || !bytes.Equal(reply, hex("6B 00")) || s.Sent != nil {
+			t.Errorf("%s: % X, %v; the reader got % X", name, reply, err, s.Sent)
+		}
 	}
 }

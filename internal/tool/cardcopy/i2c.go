@@ -54,9 +54,9 @@ func (v *i2cView) command(at, n int) []byte {
 	return v.family.Append(nil, family.Request{Op: family.Read, Address: at, Length: n})
 }
 
-// scanI2C reads size bytes, and with further set goes on until the data repeats. It stops where the
-// chip no longer answers.
-func (c *Copier) scanI2C(f *family.Family, size int, further, shown bool) (*i2cView, error) {
+// scanI2C reads size bytes, and goes on until the data repeats, or up to blankEnd while all is blank.
+// It stops where the chip no longer answers.
+func (c *Copier) scanI2C(f *family.Family, size, blankEnd int, shown bool) (*i2cView, error) {
 	v := &i2cView{Copier: c, family: f}
 	if err := c.selectType(f); err != nil {
 		return nil, err
@@ -81,7 +81,7 @@ func (c *Copier) scanI2C(f *family.Family, size int, further, shown bool) (*i2cV
 			progress(len(data))
 		}
 		if n := len(data); n&(n-1) == 0 && n >= v.least() {
-			if v.data = data; n >= size && (!further || v.size() < n && !v.blank()) {
+			if v.data = data; n >= size && v.size() < n && (n >= blankEnd || !v.blank()) {
 				break
 			}
 		}
@@ -139,13 +139,18 @@ func (v *i2cView) otherWidth(named *family.Chip) error {
 	case v.blank():
 		return wrongType(named, "a blank "+i2cOfSize(v.least()).Name+" or larger")
 	}
-	return wrongType(named, "an "+i2cOfSize(v.size()).Name)
+	return v.otherSize(named)
 }
 
 // openI2C reads a chip as a type, unless reading shows that its addresses have the other width. It
-// leaves the type selected. Half an address harms no chip, so that width is tried first.
+// leaves the type selected. Half an address harms no chip, so that width is tried first. With further
+// set, a blank chip is searched for data as far as any chip reaches.
 func (c *Copier) openI2C(chip *family.Chip, further bool) (named, small *i2cView, err error) {
-	small, err = c.scanI2C(family.I2CSmall, family.I2CSmall.Reach(family.Read, family.Memory), false, chip.Family == family.I2CSmall)
+	blankEnd := 2 * chip.Size(family.Memory)
+	if further {
+		blankEnd = family.I2CLarge.Reach(family.Read, family.Memory)
+	}
+	small, err = c.scanI2C(family.I2CSmall, family.I2CSmall.Reach(family.Read, family.Memory), 0, chip.Family == family.I2CSmall)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -153,7 +158,7 @@ func (c *Copier) openI2C(chip *family.Chip, further bool) (named, small *i2cView
 		if small.coherent && (!small.blank() || !further) {
 			return small, small, nil
 		}
-		large, err := c.scanI2C(family.I2CLarge, 0, true, false)
+		large, err := c.scanI2C(family.I2CLarge, 0, family.I2CLarge.Reach(family.Read, family.Memory), false)
 		if err != nil {
 			return nil, nil, err
 		} else if !small.coherent || large.coherent && !large.blank() {
@@ -164,7 +169,7 @@ func (c *Copier) openI2C(chip *family.Chip, further bool) (named, small *i2cView
 	if small.coherent && small.size() > i2cBlock {
 		return nil, nil, small.otherWidth(chip)
 	}
-	large, err := c.scanI2C(family.I2CLarge, chip.Size(family.Memory), further, true)
+	large, err := c.scanI2C(family.I2CLarge, chip.Size(family.Memory), blankEnd, true)
 	if err == nil && (!large.coherent || large.blank() && small.coherent && !small.blank()) {
 		err = small.otherWidth(chip)
 	}
@@ -177,16 +182,14 @@ func (c *Copier) dumpI2C(chip *family.Chip) (*family.Image, error) {
 		return nil, err
 	}
 	size, seen := chip.Size(family.Memory), v.size()
-	likely := wrongType(chip, "an "+i2cOfSize(seen).Name)
 	switch {
 	case len(v.data) < size:
-		return nil, likely
+		return nil, v.otherSize(chip)
 	case v.blank():
 		c.Note("the card is blank, so reading cannot confirm that it is an " + chip.Name)
 	case seen < size:
-		if err := c.Ask(Irreversible, fmt.Sprintf("The data repeats every %d bytes, as on an %s. To be sure, one byte must be changed and put back.",
-			seen, i2cOfSize(seen).Name)); err != nil {
-			return nil, fmt.Errorf("%w; %w", likely, err)
+		if err := v.askToProbe(chip); err != nil {
+			return nil, err
 		}
 		if _, err := v.confirm(chip); err != nil {
 			return nil, err
@@ -194,13 +197,44 @@ func (c *Copier) dumpI2C(chip *family.Chip) (*family.Image, error) {
 	case seen > size && v.mayEndAt(size):
 		c.Note(fmt.Sprintf("the card may be larger than an %s, but then the rest is blank", chip.Name))
 	case seen > size:
-		if err := c.Ask(Irreversible, fmt.Sprintf("The card seems to be an %s, and only its first %d bytes would be saved.", i2cOfSize(seen).Name, size)); err != nil {
-			return nil, fmt.Errorf("%w; %w", likely, err)
+		if err := v.askIfLarger(chip, "saved"); err != nil {
+			return nil, err
 		}
 	}
 	image := chip.New()
 	image.Set(family.Memory, 0, v.data[:size])
 	return image, nil
+}
+
+// otherSize is the error for a chip whose data shows another size than the type's.
+func (v *i2cView) otherSize(named *family.Chip) error {
+	return wrongType(named, "an "+i2cOfSize(v.size()).Name)
+}
+
+// doubt asks whether to go on with a type that reading speaks against.
+func (v *i2cView) doubt(named *family.Chip, format string, args ...any) error {
+	if err := v.Ask(Irreversible, fmt.Sprintf(format, args...)); err != nil {
+		return fmt.Errorf("%w; %w", v.otherSize(named), err)
+	}
+	return nil
+}
+
+func (v *i2cView) askToProbe(named *family.Chip) error {
+	return v.doubt(named, "The data repeats every %d bytes, as on an %s. To be sure, one byte must be changed and put back.", v.size(), i2cOfSize(v.size()).Name)
+}
+
+func (v *i2cView) askIfLarger(named *family.Chip, verb string) error {
+	return v.doubt(named, "The card seems to be an %s, and only its first %d bytes would be %s.", i2cOfSize(v.size()).Name, named.Size(family.Memory), verb)
+}
+
+// holdsData is false for a blank chip, and for one that counts in even steps like a test pattern.
+func (v *i2cView) holdsData() bool {
+	for i, b := range v.data {
+		if b != v.data[0]+byte(i)*(v.data[1]-v.data[0]) {
+			return true
+		}
+	}
+	return false
 }
 
 // mayEndAt holds if what follows could be an idle bus: the address bits above these sizes go into the
@@ -286,14 +320,24 @@ func (v *i2cView) ruleOut(named *family.Chip) error {
 }
 
 // openForWriting returns the chip's bytes once the type is sure: a write with the wrong one lands on other data.
+// No probe is made unasked where reading speaks against the type, as the card may be pulled just then.
 func (c *Copier) openForWriting(chip *family.Chip, p *plan) (*i2cView, error) {
 	v, small, err := c.openI2C(chip, false)
 	if err != nil {
 		return nil, err
 	}
 	size := chip.Size(family.Memory)
-	if len(v.data) < size {
-		return nil, wrongType(chip, "an "+i2cOfSize(v.size()).Name)
+	larger := v.size() > size && !v.mayEndAt(size)
+	switch {
+	case len(v.data) < size:
+		err = v.otherSize(chip)
+	case larger:
+		err = v.askIfLarger(chip, "written")
+	case v.size() < size && v.holdsData():
+		err = v.askToProbe(chip)
+	}
+	if err != nil {
+		return nil, err
 	}
 	if v != small && small.data != nil {
 		if err := small.ruleOut(chip); err != nil {
@@ -304,7 +348,7 @@ func (c *Copier) openForWriting(chip *family.Chip, p *plan) (*i2cView, error) {
 		}
 	}
 	exact, err := v.confirm(chip)
-	if err != nil || exact {
+	if err != nil || exact || larger {
 		return v, err
 	}
 	beyond := 2*size - probeWindow
@@ -327,7 +371,7 @@ func (c *Copier) restoreI2C(want *family.Image) error {
 		return unwritten(err)
 	}
 	card, page := want.Chip.New(), min(want.Chip.Page, family.MaxPage)
-	card.Set(family.Memory, 0, v.data)
+	card.Set(family.Memory, 0, v.data[:want.Chip.Size(family.Memory)])
 	p.command(c, v.family.Append(nil, family.Request{Op: family.SelectPage, Data: []byte{family.PageCode(page)}}))
 	for s := (family.Span{Length: page}); s.End() <= want.Chip.Size(family.Memory); s.Address = s.End() {
 		if data, differs, _ := merged(want, card, s); differs {

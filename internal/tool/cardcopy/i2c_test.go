@@ -101,7 +101,9 @@ func TestAnI2CRestoreIsRightOrChangesNothing(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		card, want := i2cCard(t, "card"), i2cCard(t, "file")
 		before, j := card.Clone(), newI2CJob(card, rapid.IntRange(0, halfAddresses-1).Draw(t, "half"))
-		j.answer = errDeclined
+		if card.Chip != want.Chip {
+			j.answer = errDeclined
+		}
 		if err := j.Restore(want); (err == nil) != (card.Chip == want.Chip) || err == nil && !card.Equal(want) || err != nil && !card.Equal(before) {
 			t.Fatal(err)
 		}

@@ -180,6 +180,9 @@ func (c *Copier) identifyTag() (*family.Chip, error) {
 		return nil, err
 	}
 	if chip := t.likely(); chip != nil {
+		if _, whole := t.is(chip); !whole {
+			c.Note(fmt.Sprintf("the tag shows only %d pages, so type %s is a guess from its capability container; --type names another", t.pages(), chip.Name))
+		}
 		return chip, nil
 	}
 	return nil, fmt.Errorf("the tag shows %d pages: a password hides the rest, or goifd lacks its type (an NTAG203 has 42); "+
@@ -274,7 +277,8 @@ type tagPlan struct {
 	plan
 	*tag
 	want, model  *family.Image
-	configLocked bool // as it was when the tag got power
+	configLocked bool         // as it was when the tag got power
+	smaller      *family.Chip // a type that ends where the tag stops showing pages, if that is not the file's
 }
 
 func (c *Copier) restoreUltralight(want *family.Image) error {
@@ -285,6 +289,13 @@ func (c *Copier) restoreUltralight(want *family.Image) error {
 	kind := want.Chip.Tag
 	p := &tagPlan{tag: t, want: want, model: card}
 	p.configLocked = kind.Config != 0 && card.Bytes(pageSpan(kind.Config + 1))[0]&family.LocksConfig != 0
+	for _, chip := range family.Chips() {
+		if chip.Tag != nil && chip.Tag.Pages < kind.Pages {
+			if may, whole := t.is(chip); may && whole {
+				p.smaller = chip
+			}
+		}
+	}
 	before, _ := kind.Protection(card.Parts[family.Memory])
 	for _, page := range writingOrder(want) {
 		if err := p.planPage(page); err != nil {
@@ -345,6 +356,8 @@ func (p *tagPlan) planPage(page int) error {
 		p.risk("lock the configuration")
 	case page >= kind.UserEnd():
 		p.risk("change the %s", zone.Name)
+	case p.smaller != nil && page >= p.smaller.Tag.UserEnd():
+		p.risk("overwrite the configuration if the tag is of type %s, which has as many pages as this one shows", p.smaller.Name)
 	}
 	p.model.Set(s.Part, changed.Address, value)
 	p.command(p.Copier, writeCommand(page, data))
