@@ -89,6 +89,9 @@ func (c addCommands) add(cmd *cobra.Command, a addition) error {
 	if kind, _ := r.Address(); kind == setup.USB || kind == setup.Serial {
 		applyRules(cmd)
 	}
+	if bare := setup.WithoutNumbers(r.Name); bare != r.Name {
+		cmd.PrintErrf("Warning: pcscd adds its own numbers to a name. If these are pcscd's, remove the reader and add it with --name %q.\n", bare)
+	}
 	warnOfNumbers(cmd, before)
 	err = c.restart(cmd)
 	fmt.Fprint(cmd.OutOrStdout(), a.next)

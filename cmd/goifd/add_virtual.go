@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -23,9 +24,12 @@ which pcscd can write to even in its sandbox, and names the reader: desk gives "
 	}
 	return c.bind(cmd, func(_ *cobra.Command, args []string) (a addition, err error) {
 		folder := append(args, "reader")[0]
+		if strings.TrimSpace(folder) == "" {
+			return a, errors.New("the name is empty; give one, or no argument")
+		}
 		a.defaultName = setup.VirtualName
 		if !strings.Contains(folder, "/") && folder != "." && folder != ".." {
-			if first, size := utf8.DecodeRuneInString(folder); len(args) > 0 && size > 0 {
+			if first, size := utf8.DecodeRuneInString(folder); len(args) > 0 {
 				a.defaultName = string(unicode.ToTitle(first)) + folder[size:]
 			}
 			folder = filepath.Join(setup.VirtualFolder, folder)

@@ -149,6 +149,17 @@ func TestToolGivesTheCauseOfAVirtualCardThatDoesNotShow(t *testing.T) {
 	doctorFinds(t)
 }
 
+func TestToolAddMeetsAPastedNameAndAnEmptyOne(t *testing.T) {
+	freshMachine(t, pcscd.Options{})
+	toolRefuses(t, []string{"add", "virtual", ""}, "the name is empty")
+	toolSays(t, []string{"add", "usb", "072f:2224", "--name", "ACS ACR1281 1S Dual Reader [ACR1281 1S Dual Reader] (0042) 00 01"},
+		"Warning", `--name "ACS ACR1281 1S Dual Reader"`)
+	toolSays(t, []string{"remove", "072f:2224"})
+	if out := toolSays(t, []string{"add", "usb", "072f:2224", "--name", "ACS ACR1281 1S Dual Reader"}); strings.Contains(out, "Warning") {
+		t.Error(out)
+	}
+}
+
 func TestToolAddsReadersAtOnceAndWarnsOfNewNumbers(t *testing.T) {
 	d := freshMachine(t, pcscd.Options{})
 	var adding sync.WaitGroup

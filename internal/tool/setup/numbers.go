@@ -2,6 +2,7 @@ package setup
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 )
 
@@ -28,3 +29,9 @@ func (n Numbering) Renames(later Numbering) (lines []string) {
 	}
 	return lines
 }
+
+// pcscdsEnding is what pcscd puts after a name: a USB reader's interface and serial number, and two numbers.
+var pcscdsEnding = regexp.MustCompile(`( \[[^]]*\])?( \([^)]*\))? [0-9A-F]{2} 0[0-9A-F]$`)
+
+// WithoutNumbers returns a name less what pcscd has added, if it was copied from a PC/SC program.
+func WithoutNumbers(name string) string { return pcscdsEnding.ReplaceAllString(name, "") }
