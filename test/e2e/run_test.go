@@ -147,25 +147,31 @@ func TestRunPassesOnStatusAndSignals(t *testing.T) {
 
 func TestRunGivesOneSignalForCtrlC(t *testing.T) {
 	d := newRunDesk(t)
-	// SIGUSR1 takes the path that a second SIGINT would, behind it.
+	// The tool is stopped meanwhile, so that a second SIGINT cannot merge with the first. SIGUSR1 follows it.
 	noError(t, os.WriteFile("count.py", []byte(`
-import os, pty, signal, sys
-if len(sys.argv) > 1:
-    both = [signal.SIGINT, signal.SIGUSR1]
+import os, pty, signal, subprocess, sys
+if sys.argv[1] == "inside":
+    tool, both = os.getpgrp(), [signal.SIGINT, signal.SIGUSR1]
     signal.pthread_sigmask(signal.SIG_BLOCK, both)
+    if sys.argv[2] == "apart":
+        os.setpgid(0, 0)
+    else:
+        os.kill(tool, signal.SIGSTOP)
     print("ready", flush=True)
-    signal.sigwait(both)
-    os.system("goifd list >/dev/null")
-    os.kill(os.getpgrp(), signal.SIGUSR1)
-    sys.exit(0 if signal.sigwait(both) == signal.SIGUSR1 else 9)
+    assert signal.sigtimedwait(both, 60).si_signo == signal.SIGINT
+    os.kill(tool, signal.SIGCONT)
+    subprocess.run(["goifd", "list"], stdout=subprocess.DEVNULL)
+    os.kill(tool, signal.SIGUSR1)
+    sys.exit(signal.sigwait(both) != signal.SIGUSR1)
 pid, terminal = pty.fork()
 if pid == 0:
-    os.execvp("goifd", ["goifd", "run", sys.executable, "count.py", "inside"])
+    os.execvp("goifd", ["goifd", "run", sys.executable, "count.py", "inside", sys.argv[1]])
 os.read(terminal, 99)
 os.write(terminal, b"\x03")
 print("status", os.waitpid(pid, 0)[1])
 `), 0o644))
-	d.expect("status 0\n", pcscd.Python+" count.py")
+	d.expect("status 0\n", pcscd.Python+" count.py together")
+	d.expect("status 0\n", pcscd.Python+" count.py apart") // as under timeout(1)
 }
 
 func TestRunLeavesNothingBehind(t *testing.T) {

@@ -43,7 +43,7 @@ import (
 	"syscall"
 )
 
-// fromTerminal marks a signal that the whole process group has had, the command included.
+// fromTerminal marks a signal that the whole process group has had.
 const fromTerminal = C.FROM_TERMINAL
 
 var forwarded = []syscall.Signal{

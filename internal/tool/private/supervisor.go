@@ -27,6 +27,7 @@ type supervisor struct {
 	ended   chan os.Signal
 
 	daemon, command int // 0 unless running
+	group           int // the caller's process group
 }
 
 // Supervise does what Run has planned, given the number of their socket.
@@ -39,7 +40,7 @@ func Supervise(descriptor string) error {
 	outliveSignals()
 	line := os.NewFile(uintptr(fd), "caller")
 	in := bufio.NewReader(line)
-	s := &supervisor{signals: make(chan byte), ended: make(chan os.Signal, 1)}
+	s := &supervisor{signals: make(chan byte), ended: make(chan os.Signal, 1), group: syscall.Getpgrp()}
 	if err := gob.NewDecoder(in).Decode(&s.plan); err != nil {
 		return err
 	}
@@ -90,7 +91,7 @@ func (s *supervisor) run() (status syscall.WaitStatus, err error) {
 				return exitStatus(1), nil
 			case s.command == 0 && number != syscall.SIGWINCH && !signal.Ignored(number):
 				return syscall.WaitStatus(number), nil
-			case s.command != 0 && b&fromTerminal == 0:
+			case s.command != 0 && (b&fromTerminal == 0 || !s.commandInGroup()):
 				_ = syscall.Kill(s.command, number) // it may have become another user's
 			}
 		case <-s.ended:
@@ -103,6 +104,12 @@ func (s *supervisor) run() (status syscall.WaitStatus, err error) {
 			}
 		}
 	}
+}
+
+// commandInGroup reports whether the terminal's signals still reach the command.
+func (s *supervisor) commandInGroup() bool {
+	group, _ := syscall.Getpgid(s.command) // it is not reaped yet
+	return group == s.group
 }
 
 // prepare fills the folder and starts pcscd.
