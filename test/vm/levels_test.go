@@ -58,9 +58,8 @@ func TestLibccidGetsWhatGoifdGetsAtEachLevel(t *testing.T) {
 	transcripts := map[pcscd.Bundle][]string{}
 	for _, driver := range []pcscd.Bundle{pcscd.Libccid, pcscd.Goifd} {
 		t.Run(string(driver), func(t *testing.T) {
-			pcscd.Start(t, pcscd.Options{Bundles: []pcscd.Bundle{driver}, USB: []bundle.Reader{anyReader}})
 			for _, c := range levelCases {
-				t.Run(c.name, func(t *testing.T) { transcripts[driver] = append(transcripts[driver], c.run(t)...) })
+				t.Run(c.name, func(t *testing.T) { transcripts[driver] = append(transcripts[driver], c.run(t, driver)...) })
 			}
 		})
 	}
@@ -77,7 +76,7 @@ func TestLibccidGetsWhatGoifdGetsAtEachLevel(t *testing.T) {
 }
 
 // run returns every answer that a client gets, and how the card's line was set.
-func (c levelCase) run(t *testing.T) (transcript []string) {
+func (c levelCase) run(t *testing.T, driver pcscd.Bundle) (transcript []string) {
 	note := func(what string, answer []byte, err error) {
 		t.Helper()
 		if err != nil {
@@ -94,8 +93,9 @@ func (c levelCase) run(t *testing.T) (transcript []string) {
 	if err := reader.Firmware().Insert(0, isocard.New(testutil.Hex(c.atr))); err != nil {
 		t.Fatal(err)
 	}
-	pcscd.WaitReaders(t, anyReader.Name, 0)
 	usbip.Plug(t, usbdev.New(usbdev.Options{Protocol: c.token}, reader))
+	// A pcscd for each reader, since under libccid it can hang when one is unplugged.
+	pcscd.Start(t, pcscd.Options{Bundles: []pcscd.Bundle{driver}, USB: []bundle.Reader{anyReader}})
 	card := pcscd.Connect(t, pcscd.WaitReaders(t, anyReader.Name, 1)[0])
 	status, err := card.Status()
 	note("protocol and ATR", slices.Insert(status.ATR, 0, byte(status.Protocol)), err)
