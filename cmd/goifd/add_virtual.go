@@ -10,19 +10,26 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"goifd/internal/card/cardfolder"
 	"goifd/internal/tool/setup"
+	"goifd/readers"
 )
 
 func (c addCommands) virtual() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "virtual [NAME|FOLDER]",
 		Short: "Add a reader that needs no hardware",
-		Long: `Add an ACR1281U-C1 whose cards are files in a folder. A name with no slash makes a folder in ` + setup.VirtualFolder + `,
+		Long: `Add a reader whose cards are files in a folder. A name with no slash makes a folder in ` + setup.VirtualFolder + `,
 which pcscd can write to even in its sandbox, and names the reader: desk gives "Desk".`,
 		Example: "  sudo goifd add virtual desk",
 		Args:    cobra.MaximumNArgs(1),
 	}
+	chosen := virtualModelFlag(cmd)
 	return c.bind(cmd, func(_ *cobra.Command, args []string) (a addition, err error) {
+		model, err := chosen()
+		if err != nil {
+			return a, err
+		}
 		folder := append(args, "reader")[0]
 		if strings.TrimSpace(folder) == "" {
 			return a, errors.New("the name is empty; give one, or no argument")
@@ -38,8 +45,17 @@ which pcscd can write to even in its sandbox, and names the reader: desk gives "
 			return a, err
 		}
 		a.device = "virtual:" + folder
-		a.prepare = func() error { return system.MakeCardFolder(folder) }
-		a.next = fmt.Sprintf("To put a card in, run: sudo goifd card new sle4442 %q\n", filepath.Join(folder, "contact.card"))
+		a.prepare = func() error {
+			if err := system.MakeCardFolder(folder); err != nil || !cmd.Flags().Changed("model") {
+				return err
+			}
+			return cardfolder.WriteModel(system.Path(folder), model)
+		}
+		example, first := "sle4442", model.Slots(folder)[0]
+		if first.Role == readers.Contactless {
+			example = "mifare1k"
+		}
+		a.next = fmt.Sprintf("To put a card in, run: sudo goifd card new %s %q\n", example, first.Path)
 		return a, nil
 	})
 }
