@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"goifd/internal/card/cardfile"
+	"goifd/internal/card/cardfolder"
 	"goifd/internal/tool/pcsc"
 	"goifd/internal/tool/setup"
 	"goifd/internal/tool/slot"
@@ -27,18 +28,20 @@ type CardFault struct {
 	Spare    bool // it is misnamed, but its slot has a file, so that may be intended
 }
 
-var cardRoles = []readers.Role{readers.Contact, readers.Contactless, readers.SAM}
-
 // CardFaults reads a virtual reader's folder as the driver does.
 func (v *Survey) CardFaults(folder string) (faults []CardFault) {
 	var inSlots []fs.FileInfo
 	taken := map[string]bool{}
-	for _, role := range cardRoles {
-		path := filepath.Join(folder, cardfile.SlotFile(role))
+	model, err := cardfolder.ReadModel(folder)
+	if err != nil && !errors.Is(err, fs.ErrPermission) { // this user may see less than pcscd
+		return []CardFault{{Path: folder, Role: readers.Contact, Err: err}}
+	}
+	for _, s := range model.Slots(folder) {
+		path, role := s.Path, s.Role
 		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		taken[cardfile.SlotFile(role)] = true
+		taken[filepath.Base(path)] = true
 		if info, err := os.Stat(path); err == nil {
 			inSlots = append(inSlots, info)
 		}
