@@ -17,6 +17,7 @@ import (
 
 	"goifd/cards/chips"
 	"goifd/internal/card/cardfile"
+	"goifd/internal/card/cardfolder"
 	"goifd/internal/card/family"
 	"goifd/internal/card/isocard"
 	"goifd/internal/rig/fault"
@@ -27,6 +28,7 @@ import (
 	"goifd/internal/tool/pcsc"
 	"goifd/internal/wire/codes"
 	"goifd/internal/wire/fwmsg"
+	"goifd/readers"
 	"goifd/test/internal/suite"
 	"goifd/virtual"
 )
@@ -311,4 +313,23 @@ func TestReportWithoutPCSCD(t *testing.T) {
 		t.Errorf("%v\n%s", err, text)
 	}
 	toolRefuses(t, []string{"check"}, "goifd doctor")
+}
+
+func TestCheckAndReportOnEachModelOfTheVirtualReader(t *testing.T) {
+	for _, model := range cardfolder.Models() {
+		t.Run(model.Name, func(t *testing.T) {
+			folder, want := t.TempDir(), outcomes{check.Passed: {"slots", "firmware"}}
+			noError(t, cardfolder.WriteModel(folder, model))
+			first, chip := model.Slots(folder)[0], family.SLE4442.Chips()[0]
+			if first.Role == readers.Contactless {
+				chip = family.Classic.Chips()[0]
+			}
+			writeText(t, first.Path, string(cardfile.Format(chip.New())))
+			pcscd.Start(t, pcscd.Options{Readers: []pcscd.Entry{{Name: "Desk", Device: "virtual:" + folder}}})
+			pcscd.WaitCard(t, pcscd.Readers(t, "Desk")[0])
+			want[check.Passed] = append(want[check.Passed], first.Role.String()+"/read")
+			suite.Check(t).Has(t, want)
+			suite.Report(t)
+		})
+	}
 }

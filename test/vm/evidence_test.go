@@ -29,11 +29,11 @@ func TestCheckAndReportOverUSBAndBluetooth(t *testing.T) {
 			{virtual.ACR1281U("533.00"), outcomes{check.Passed: {"descriptor", "read serial number", "contact/read"}, check.Confirmed: {"contact-chains"}}},
 			{odd, outcomes{check.Passed: {"slots", "contactless/read"}, check.Failed: {"descriptor"}, check.Refuted: {"descriptor"}, check.Confirmed: {"usb-id"}}},
 			{virtual.ACR3901U(), outcomes{check.Passed: {"descriptor", "read serial number", "read Bluetooth address", "contact/reset"}}},
-			{virtual.Jinmuyu("MR801"), outcomes{check.Passed: {"firmware", "read clock", "contactless/read"}, check.Confirmed: {"usb-id", "descriptor", "interfaces"}}},
+			{virtual.Jinmuyu("MR801"), outcomes{check.Passed: {"firmware", "read vendor-option", "contactless/read"}, check.Confirmed: {"usb-id", "descriptor", "interfaces"}}},
 		} {
 			t.Run(c.profile.Model.Key, func(t *testing.T) {
 				c.profile.Serial = "QZ7WX9KV"
-				c.profile.Product += " " + c.profile.Serial
+				c.profile.Interfaces[0].Name += c.profile.Serial // as some readers do
 				r := plugReader(t, c.profile, usbdev.Options{})
 				r.Insert(t, 0)
 				suite.Check(t).Has(t, c.want)

@@ -127,8 +127,10 @@ func (r *run) judge() []Verdict {
 		if in.judge != nil {
 			v.Outcome, v.Detail = in.judge(r)
 		}
-		if r.Link == "virtual" && v.Outcome != NotTried {
+		if r.Link == "virtual" && v.Outcome == Confirmed {
 			v.Detail += "; but a virtual reader is built on this inference"
+		} else if r.Link == "virtual" && v.Outcome == Refuted {
+			v.Outcome, v.Detail = NotTried, "a virtual reader shows nothing of a real one"
 		}
 		verdicts = append(verdicts, v)
 	}
