@@ -101,8 +101,15 @@ func (c *Context) StatusChange(states []ReaderState, timeout time.Duration) erro
 	if timeout >= 0 {
 		ms = C.DWORD(min(timeout.Milliseconds(), C.INFINITE-1))
 	}
-	if err := check(C.SCardGetStatusChange(c.handle, ms, unsafe.SliceData(raw), C.DWORD(len(raw)))); err != nil {
-		return err
+	// libpcsclite 2.5.1 takes an event that comes as the call begins for pcscd's reply, and fails at once.
+	const tries = 20
+	for try := 1; ; try++ {
+		err := check(C.SCardGetStatusChange(c.handle, ms, unsafe.SliceData(raw), C.DWORD(len(raw))))
+		if err == nil {
+			break
+		} else if try == tries || !errors.Is(err, ErrUnsupported) && !errors.Is(err, ErrUnknownReader) {
+			return err
+		}
 	}
 	for i := range raw {
 		states[i].State = State(raw[i].dwEventState)
