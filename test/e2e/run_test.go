@@ -302,6 +302,8 @@ func TestInsertAndEjectOnAnAddedReader(t *testing.T) {
 	d.expect(rideBytes, "goifd card show "+desk+"/contactless.card.~3~")
 	d.expect("", "goifd card insert -r desk --keep "+desk+"/contactless.card; "+readRide)
 
+	d.expect("600", "umask 077; chmod 644 ticket.card; goifd card insert -r desk ticket.card; stat -c %a "+desk+"/contactless.card")
+
 	// The only slot cannot be asked while a program has it to itself.
 	d.expect("", "goifd card new iso7816 chip.card; goifd card insert -r door chip.card")
 	_, err := pcscd.Context(t).Connect(names[3], pcsc.Exclusive, pcsc.AnyProtocol)

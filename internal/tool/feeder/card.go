@@ -83,5 +83,5 @@ func (c Card) stage(folder string) (path string, err error) {
 		}
 	}
 	_, err = f.Write(c.Text)
-	return path, errors.Join(err, f.Chmod(mode), f.Close())
+	return path, errors.Join(err, f.Close())
 }
