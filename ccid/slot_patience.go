@@ -25,7 +25,7 @@ func (s *Slot) cardPatience(wtx byte) time.Duration {
 	}
 	wait := s.session.atr.WaitingTime(s.session.protocol, int(s.descriptor.DefaultClock))
 	need := wait * time.Duration(max(wtx, 1))
-	if s.reader.settings.Timeout == config.Default().Timeout {
+	if settings := &s.reader.settings; !settings.TimeoutSet && settings.Timeout == config.Default().Timeout {
 		need = max(need, s.slowestResponse(wait))
 	}
 	if s.session.protocol == iso7816.T1 {

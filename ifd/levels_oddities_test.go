@@ -136,10 +136,10 @@ func TestACardIsResetInAReaderThatRefusesToPowerAnActiveOne(t *testing.T) {
 
 func TestAT0CommandMayTake260WaitingTimesUnlessATimeoutIsSet(t *testing.T) {
 	const waitingTime = 892800 * time.Microsecond // of a card with no interface byte, at 4 MHz
-	for _, c := range []struct{ set, want time.Duration }{{0, 260 * waitingTime}, {20 * time.Second, 20 * time.Second}, {2 * time.Minute, 2 * time.Minute}} {
+	for _, c := range []struct{ set, want time.Duration }{{0, 260 * waitingTime}, {20 * time.Second, 20 * time.Second}, {90 * time.Second, 90 * time.Second}, {2 * time.Minute, 2 * time.Minute}} {
 		atEachLevel(t, func(r strictRig, _ readers.Level) {
 			if c.set != 0 {
-				r.settings.Timeout = c.set
+				r.settings.Timeout, r.settings.TimeoutSet = c.set, true
 			}
 			r.use(0, "3B 00", ccid.T0, generic.Card{})
 			r.faults.Script(fault.Fault{Kind: fault.Late, On: wire.XfrBlock, Delay: c.want - time.Second})

@@ -43,6 +43,7 @@ func TestVersion1KeepsItsMeaning(t *testing.T) {
 	} {
 		want := Default()
 		want.Timeout, want.MaxCommandTime, want.Trace = 20*time.Second, 90*time.Minute, true
+		want.TimeoutSet = true
 		change(&want)
 		if got := f.For(strings.Split(names, " ")...); got != want {
 			t.Errorf("For(%s):\n got %+v\nwant %+v", names, got, want)
@@ -56,7 +57,9 @@ func TestTheShippedFileShowsEveryKeyWithItsDefault(t *testing.T) {
 		t.Fatal(err)
 	}
 	f, err := parse(regexp.MustCompile(`(?m)^#(\w)`).ReplaceAllString(string(shipped), "$1"))
-	if err != nil || len(f.entries) != len(keys) || f.For() != Default() {
+	want := Default()
+	want.TimeoutSet = true
+	if err != nil || len(f.entries) != len(keys) || f.For() != want {
 		t.Errorf("%+v, %v", f, err)
 	}
 }

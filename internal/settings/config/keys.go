@@ -20,7 +20,10 @@ type key struct {
 }
 
 var keys = []key{
-	field("timeout", value.duration, func(s *Settings) *time.Duration { return &s.Timeout }),
+	{"timeout", func(v value) (func(*Settings), error) {
+		d, err := v.duration()
+		return func(s *Settings) { s.Timeout, s.TimeoutSet = d, true }, err
+	}},
 	field("max_command_time", value.duration, func(s *Settings) *time.Duration { return &s.MaxCommandTime }),
 	field("allow_escape", value.boolean, func(s *Settings) *bool { return &s.AllowEscape }),
 	field("trace", value.boolean, func(s *Settings) *bool { return &s.Trace }),

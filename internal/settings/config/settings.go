@@ -10,6 +10,7 @@ import (
 // Settings are the values in force for one reader.
 type Settings struct {
 	Timeout        time.Duration // timeout: silence after which a command fails
+	TimeoutSet     bool          // the file names timeout, be it with the default's value
 	MaxCommandTime time.Duration // max_command_time: ends a reader's endless time extensions
 	AllowEscape    bool          // allow_escape: also pass undocumented and key-changing escapes
 	Trace          bool          // trace: log every exchange, secrets masked
