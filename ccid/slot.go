@@ -139,13 +139,20 @@ func (s *Slot) transmit(apdu, response []byte) (int, error) {
 }
 
 // isWholeReply reports whether one byte can be all of the reply. An ACR122U answers some of its own
-// commands so, and a DESFire card its native ones. Half a status word must not pass for a success.
+// commands so, and a DESFire card its native ones. What is left of a cut reply must not pass for a success.
 func (s *Slot) isWholeReply(apdu []byte, reply byte) bool {
-	if len(apdu) > 1 && apdu[0] == readerClass && apdu[1] == 0x00 {
-		return true
+	const getPICCParameter, setPICCParameter = 0x50, 0x51
+	command, err := iso7816.ParseCommand(apdu)
+	if apdu[0] == readerClass {
+		return err == nil && command.INS == 0x00 && len(command.Data) == 0 &&
+			(command.P1 == getPICCParameter || command.P1 == setPICCParameter || !isSW1(reply))
 	}
-	return !isSW1(reply) && (apdu[0] == readerClass || s.session.contactless || s.traits.Role == readers.Contactless)
+	native := err != nil || !isUsualClass(command.CLA)
+	return native && (s.session.contactless || s.traits.Role == readers.Contactless)
 }
+
+// isUsualClass leaves out the rare classes, which share their values with DESFire's command codes.
+func isUsualClass(cla byte) bool { return cla < 0x20 || cla&0xE0 == 0x80 || cla == 0xA0 }
 
 func isSW1(b byte) bool { return b&0xF0 == 0x60 || b&0xF0 == 0x90 }
 

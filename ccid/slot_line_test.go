@@ -141,6 +141,13 @@ func TestOneByteIsAWholeReplyOnlyFromTheReaderOrAContactlessCard(t *testing.T) {
 	s.apduFails("FF D6 00 00 01 AA", conversation.ErrBadReply, "6F 00 00 00 FF D6 00 00 01 AA > 00 00 00 63")
 	s.apdu("FF 00 51 9F 00", "9F 90 00", "6F 00 00 00 FF 00 51 9F 00 > 00 00 00 9F")
 	s.insert("3B 81 80 01 80 80").apdu("5A 01 00 00", "A0 90 00", "6F 00 00 00 5A 01 00 00 > 00 00 00 A0")
+	s.apdu("BD 01 00 00 00 00 00 00", "9D 90 00", "6F 00 00 00 BD 01 00 00 00 00 00 00 > 00 00 00 9D")
+	for command, cut := range map[string]string{
+		"FF CA 00 00 00": "04", "FF B0 00 04 10": "00", "FF 00 00 00 02 D4 02": "D5", "FF 00 52 00 00": "63",
+		"00 B0 00 00 10": "01", "80 40 00 00 00": "00", "90 6C 00 00 01 01 00": "10",
+	} {
+		s.apduFails(command, conversation.ErrBadReply, "6F 00 00 00 "+command+" > 00 00 00 "+cut)
+	}
 	s.play(io.ErrShortBuffer, []string{"6F 00 00 00 60 > 00 00 00 AF"}, func() error {
 		_, err := s.Transmit(T1, []byte{0x60}, make([]byte, 2))
 		return err

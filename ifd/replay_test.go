@@ -198,8 +198,8 @@ func (c *replayClient) take(step *replay.Step, lun Lun) {
 func (c *replayClient) judge(step *replay.Step, got []byte, err error) {
 	want, fails := step.Response, step.Failed
 	if step.Action == replay.Transmit && len(want) < 2 {
-		// A lone byte gets a status word or is refused, but always gets one from the reader's own commands.
-		fails = fails || len(want) == 0 || err != nil && !bytes.HasPrefix(step.Command, []byte{0xFF, 0x00})
+		// A lone byte gets a status word or is refused, but always gets one after an ACR122U's FF 00 51.
+		fails = fails || len(want) == 0 || err != nil && !bytes.HasPrefix(step.Command, []byte{0xFF, 0x00, 0x51})
 		want = append(bytes.Clone(want), 0x90, 0x00)
 	}
 	switch {
