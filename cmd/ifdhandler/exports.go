@@ -30,7 +30,9 @@ func IFDHCreateChannel(lun, channel C.DWORD) (code C.RESPONSECODE) {
 }
 
 func open(lun C.DWORD, name string) C.RESPONSECODE {
-	defer debug.FreeOSMemory() // opening makes most of the garbage that there will ever be
+	if lun&0xFFFF == 0 { // a reader's first slot makes most of the garbage that there will ever be
+		defer debug.FreeOSMemory()
+	}
 	return openCode(handler.Open(ifd.Lun(lun), name))
 }
 
