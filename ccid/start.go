@@ -39,6 +39,11 @@ func (r *Reader) start() error {
 	for _, slot := range r.slots {
 		slot.Present()
 	}
+	for _, ch := range r.channels {
+		if err := ch.with(func() error { ch.talk.AwaitQuiet(); return nil }); err != nil {
+			return err
+		}
+	}
 	return r.Err()
 }
 

@@ -68,7 +68,8 @@ func TestAFailedCommandRunsAtMostOnceAndTheNextWorks(t *testing.T) {
 				r.faults.Script(onAPDU(f))
 				got, err := r.send(r.contact, debit)
 				// A serial reader can show that it never took the command, or repeat the proper reply.
-				if err == nil && (r.transport != overLine || !bytes.Equal(got, debited(1))) {
+				// A reply of the wrong type is still the card's.
+				if err == nil && (r.transport != overLine && f.Kind != fault.WrongType || !bytes.Equal(got, debited(1))) {
 					r.Fatalf("got %X", got)
 				}
 				if r.transport == overLine {

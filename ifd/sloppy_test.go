@@ -66,9 +66,9 @@ func TestAnACR122UsSeqMayLagButNoReplyComesTwice(t *testing.T) {
 				}
 			})
 			r.faults.Clear()
-			r.faults.Script(onAPDU(fault.Fault{Kind: fault.WrongSeq}))
+			r.faults.Script(onAPDU(fault.Fault{Kind: fault.WrongSeq, N: 254}))
 			if got, err := r.send(r.contact, debit); err == nil {
-				r.Errorf("a short command took %X with the wrong bSeq", got)
+				r.Errorf("a command took %X with the bSeq of the one before", got)
 			}
 		})
 	}

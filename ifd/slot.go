@@ -133,6 +133,7 @@ func (h *Handler) PowerUp(lun Lun, atr []byte) (int, error) {
 
 func (s *slot) powerUp() error {
 	s.endSession()
+	s.device.first.await() // Open may have returned before the reader answered
 	c, card, err := s.connected()
 	if err != nil {
 		return err

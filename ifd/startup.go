@@ -143,6 +143,13 @@ func (a *attempt) limit() time.Time {
 	return a.until
 }
 
+// await returns when the attempt has ended, or has had all the time that a healthy reader takes.
+func (a *attempt) await() {
+	if !a.ended() {
+		a.wait(time.Until(a.began.Add(greetingLimit)))
+	}
+}
+
 // wait returns when the attempt has ended, or the reader has stayed silent for so long, or it has
 // been reached and is still busy at the limit.
 func (a *attempt) wait(silence time.Duration) {

@@ -34,7 +34,7 @@ type Traits struct {
 	DescriptorOptional bool // the class descriptor may be missing
 	AskFirmware        bool // Position.Firmware decides other traits
 	WatchRemoval       bool // ask for the card's presence while a command waits
-	SeqLagsAfterLong   bool // the reply to a message over one packet may carry bSeq - 1
+	SeqLagsAfterLong   bool // a reply may carry bSeq - 1, as seen after messages over one packet
 	PowerOffAtOpen     bool // the slot senses no card before its first power-off
 }
 

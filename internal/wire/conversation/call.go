@@ -39,7 +39,6 @@ type call struct {
 
 	kind     ccidmsg.Type
 	seq      byte
-	seqLags  bool
 	greeting bool // the reader may be busy with a command of an earlier process
 	timeout  time.Duration
 	deadline time.Time
@@ -124,17 +123,15 @@ func (s *Slot) roundTrip(cmd Command, greeting bool) (reply Reply, err error) {
 }
 
 func (s *Slot) prepare(cmd Command, greeting bool, now time.Time) {
-	const packet = 64
 	r, c := s.reader, &s.call
 	*c = call{
 		out: c.out, in: c.in, waiting: true, sent: true, kind: cmd.Type, seq: c.seq, greeting: greeting,
-		seqLags: s.options.SeqLags && ccidmsg.HeaderLength+len(cmd.Data) > packet,
 		timeout: cmd.Timeout, probe: probe{last: now},
 	}
 	// An Abort repeats the bSeq of its control request. A lagging bSeq must be one that no command
 	// had, or a repeat of the previous reply would pass for this one's.
 	if cmd.Type != ccidmsg.Abort {
-		c.seq = r.nextSeq(c.seqLags)
+		c.seq = r.nextSeq(s.options.SeqLags)
 	}
 	if c.timeout == 0 {
 		c.timeout = r.options.Timeout
@@ -175,7 +172,7 @@ func (s *Slot) giveUp() {
 	if a, ok := r.options.Transport.(abandoner); ok {
 		r.unlocked(&r.sending, func() { aborting = a.Abandon(s.index, seq) })
 	}
-	if r.abandon(seq); s.call.seqLags {
+	if r.abandon(seq); s.options.SeqLags {
 		r.abandon(seq - 1)
 	}
 	r.suspect = true

@@ -97,7 +97,7 @@ func (r *Reader) Stop() {
 func (r *Reader) Close() {
 	r.Stop()
 	r.mu.Lock()
-	for r.running > 0 || r.listening {
+	for r.running > 0 || r.listening || r.sending {
 		r.changed.Wait()
 	}
 	r.mu.Unlock()

@@ -31,10 +31,9 @@ func (r *Reader) route(message []byte) {
 func (r *Reader) routeReply(m ccidmsg.Message) bool {
 	if int(m.Slot()) < len(r.slots) {
 		switch s, c := r.slots[m.Slot()], &r.slots[m.Slot()].call; {
-		case !c.waiting:
-		case m.Seq() == c.seq, c.seqLags && m.Seq() == c.seq-1:
+		case c.waiting && s.numbered(m, c.seq):
 			return s.take(m)
-		case c.probe.waiting && m.Seq() == c.probe.seq && m.Type().IsReply():
+		case c.probe.waiting && s.numbered(m, c.probe.seq) && m.Type().IsReply():
 			s.takeProbe(m)
 			return true
 		}
@@ -44,6 +43,11 @@ func (r *Reader) routeReply(m ccidmsg.Message) bool {
 	}
 	r.options.Log.Debugf("dropped a stray %v for slot %d, bSeq %02X", m.Type(), m.Slot(), m.Seq())
 	return false
+}
+
+// numbered reports whether m bears the bSeq of a reply to the command with seq.
+func (s *Slot) numbered(m ccidmsg.Message, seq byte) bool {
+	return m.Seq() == seq || s.options.SeqLags && m.Seq() == seq-1
 }
 
 // take handles a message with the call's slot and bSeq.
@@ -87,10 +91,15 @@ func answers(m ccidmsg.Message, command ccidmsg.Type) bool {
 		return false
 	case m.CommandStatus() == ccidmsg.Failed:
 		return true
-	case command == ccidmsg.Escape:
-		return m.Type() == ccidmsg.DataBlock
+	case command.AnsweredBy() == ccidmsg.SlotStatus, command == ccidmsg.SetParameters:
+		return true
+	case command == ccidmsg.GetParameters: // whose answer is partly in the header
+		return false
+	case m.Type() == ccidmsg.SlotStatus: // has no data of its own
+		data, _ := m.Data()
+		return len(data) > 0
 	}
-	return command.AnsweredBy() == ccidmsg.SlotStatus || command == ccidmsg.SetParameters
+	return m.Type() == ccidmsg.DataBlock || m.Type() == ccidmsg.Escape.AnsweredBy()
 }
 
 func (c *call) garbled(how string) {

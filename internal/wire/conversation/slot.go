@@ -11,7 +11,7 @@ type SlotOptions struct {
 	Kind         presence.Kind
 	Removable    bool // cards come and go, so it is polled where there are no notices
 	WatchRemoval bool // ask for the card while a command waits
-	SeqLags      bool // the reply to a message over one packet may carry bSeq - 1
+	SeqLags      bool // a reply may carry bSeq - 1
 }
 
 // Slot is one slot's part of the conversation.

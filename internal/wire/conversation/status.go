@@ -2,6 +2,7 @@ package conversation
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"time"
 
@@ -208,8 +209,29 @@ func (s *Slot) settle() {
 	s.refresh()
 }
 
-// probe is a status query sent while the slot's command runs. CCID has the reader refuse it with
-// the card's true status.
+// AwaitQuiet hears out the notices that a reader has kept from before the link, within a turn. Where
+// the status may hide a swap, they would pass for one once the card is powered on.
+func (s *Slot) AwaitQuiet() {
+	const quiet, most = 70 * time.Millisecond, time.Second // an ACR122U sends one every 32 ms
+	r := s.reader
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.options.Notices || !s.State().Card() || !s.State().HidesSwaps() {
+		return
+	}
+	limit := time.Now().Add(most)
+	for r.err == nil && time.Now().Before(limit) {
+		if errors.Is(r.receive(&r.receiving, false, time.Now().Add(quiet)), ErrTimeout) {
+			break
+		}
+	}
+	if s.State().MustAsk(time.Now()) {
+		s.refresh()
+	}
+}
+
+// probe is a status query sent while a command keeps the reader. CCID has the reader refuse it with
+// the card's true status. One that takes no second command answers later, or never.
 type probe struct {
 	waiting bool
 	seq     byte
@@ -225,7 +247,12 @@ func (s *Slot) nextCardCheck() time.Time {
 	if s.options.WatchRemoval && s.reader.options.Pipelined {
 		return c.probe.last.Add(probeInterval)
 	}
-	if since, _ := s.State().Warning(); !since.IsZero() && (c.probe.last.Before(since.Add(noticeGrace)) || !s.reader.options.Pipelined) {
+	return s.nextNoticeCheck()
+}
+
+// nextNoticeCheck returns when a notice that a busy reader keeps unchecked is due, or zero.
+func (s *Slot) nextNoticeCheck() time.Time {
+	if since, _ := s.State().Warning(); !since.IsZero() && (s.call.probe.last.Before(since.Add(noticeGrace)) || !s.reader.options.Pipelined) {
 		return since.Add(noticeGrace)
 	}
 	return time.Time{}
@@ -237,9 +264,9 @@ func (s *Slot) checkCard(now time.Time) {
 		s.step(presence.CannotAsk)
 		return
 	}
-	c.probe = probe{waiting: true, seq: r.nextSeq(false), last: now}
-	c.out = ccidmsg.Append(c.out[:0], ccidmsg.GetSlotStatus, s.index, c.probe.seq, [3]byte{}, nil)
-	_ = r.send(c.out) // a broken link ends the wait by itself
+	c.probe = probe{waiting: true, seq: r.nextSeq(s.options.SeqLags), last: now}
+	// A broken link ends the wait by itself. c.out may be in use by the time that this is sent.
+	_ = r.send(ccidmsg.Append(nil, ccidmsg.GetSlotStatus, s.index, c.probe.seq, [3]byte{}, nil))
 }
 
 func (s *Slot) takeProbe(m ccidmsg.Message) {

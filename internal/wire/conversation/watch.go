@@ -114,12 +114,15 @@ func (r *Reader) serve() (deadline time.Time, asked bool) {
 		case s.tryRefresh():
 			asked = true
 		default: // another slot has the reader, perhaps for minutes
-			if since, empty := state.Warning(); empty && !since.IsZero() {
-				if now.Before(since.Add(noticeGrace)) {
-					deadline = earlier(deadline, since.Add(noticeGrace))
-				} else {
-					s.step(presence.CannotAsk)
-				}
+			check := s.nextNoticeCheck()
+			if _, empty := state.Warning(); !empty || check.IsZero() {
+				continue
+			}
+			if now.Before(check) {
+				deadline = earlier(deadline, check)
+			} else {
+				s.checkCard(now)
+				asked = true
 			}
 		}
 	}

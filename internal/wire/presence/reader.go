@@ -158,7 +158,7 @@ func (s *State) status(e Event, now time.Time) {
 		r.askAgain = now.Add(noticeLag)
 	}
 	n.claim, n.early = claimsNothing, n.early && !in && !r.askAgain.IsZero()
-	r.card.warned = time.Time{}
+	r.card.warned, r.card.noticedOut = time.Time{}, r.card.noticedOut && !r.askAgain.IsZero()
 }
 
 // sawRemoval and sawCard take a change from a reply, whose notice may be yet to come.
