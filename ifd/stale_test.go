@@ -1,7 +1,10 @@
 package ifd
 
 import (
+	"bytes"
+	"math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -109,4 +112,46 @@ func TestAPowerUpStraightAfterOpenWaitsForTheReader(t *testing.T) {
 			t.Error(err)
 		}
 	})
+}
+
+func TestStaleNoticesAtAnyMomentEndNoSessionAndRepeatNoCommand(t *testing.T) {
+	for seed := range uint64(100) {
+		profile := virtual.ACR1281U("532.02")
+		profile.SharedMode = true
+		run(t, []transport{inProcess, overUSB}[seed%2], profile, usbdev.Options{}, func(r *rig) {
+			random := rand.New(rand.NewPCG(seed, 11))
+			upTo := func(ms int) time.Duration { return time.Duration(random.IntN(ms)) * time.Millisecond }
+			r.insert(r.contact)
+			threads := []*eventThread{r.inSession(r.contactless), r.watch(r.contact)}
+			r.connect(r.contact)
+			for range 60 {
+				// An insertion's notice on the antenna cannot be told from a swap.
+				stale := [][]byte{notice(r.contact, false), notice(r.contact, true), notice(r.contactless, false)}[random.IntN(3)]
+				time.AfterFunc(upTo(20000), func() { r.faults.Inject(stale) })
+				kind := []byte{wire.XfrBlock, wire.PowerOn, wire.SetParameters, wire.GetSlotStatus}[random.IntN(4)]
+				r.faults.Script(fault.Fault{Kind: fault.Late, On: kind, Delay: upTo(2000)})
+			}
+			var clients sync.WaitGroup
+			for _, lun := range []Lun{r.contact, r.contactless} {
+				clients.Go(func() {
+					for i := range 20 {
+						got, err := r.send(lun, debit)
+						if err == nil && i%3 == 0 {
+							_, err = r.PowerUp(lun, make([]byte, 33))
+						}
+						if err != nil || !bytes.Equal(got, debited(i+1)) {
+							r.Errorf("seed %d, slot %d, command %d: % X, %v", seed, lun, i, got, err)
+							return
+						}
+						time.Sleep(300 * time.Millisecond)
+					}
+				})
+			}
+			clients.Wait()
+			time.Sleep(time.Minute)
+			for _, thread := range threads {
+				thread.await("")
+			}
+		})
+	}
 }

@@ -94,6 +94,9 @@ func (s *Slot) exchange(cmd Command) (Reply, error) {
 func (s *Slot) roundTrip(cmd Command, greeting bool) (reply Reply, err error) {
 	r, c := s.reader, &s.call
 	c.sent = false
+	if cmd.Type != ccidmsg.Abort {
+		s.awaitProbes()
+	}
 	switch {
 	case r.err != nil:
 		return reply, r.err

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"goifd/internal/wire/ccidmsg"
@@ -252,10 +253,12 @@ func (s *Slot) nextCardCheck() time.Time {
 
 // nextNoticeCheck returns when a notice that a busy reader keeps unchecked is due, or zero.
 func (s *Slot) nextNoticeCheck() time.Time {
-	if since, _ := s.State().Warning(); !since.IsZero() && (s.call.probe.last.Before(since.Add(noticeGrace)) || !s.reader.options.Pipelined) {
-		return since.Add(noticeGrace)
+	since, _ := s.State().Warning()
+	due, p := since.Add(noticeGrace), &s.call.probe
+	if since.IsZero() || p.waiting || s.reader.options.Pipelined && !p.last.Before(due) {
+		return time.Time{}
 	}
-	return time.Time{}
+	return due
 }
 
 func (s *Slot) checkCard(now time.Time) {
@@ -267,6 +270,22 @@ func (s *Slot) checkCard(now time.Time) {
 	c.probe = probe{waiting: true, seq: r.nextSeq(s.options.SeqLags), last: now}
 	// A broken link ends the wait by itself. c.out may be in use by the time that this is sent.
 	_ = r.send(ccidmsg.Append(nil, ccidmsg.GetSlotStatus, s.index, c.probe.seq, [3]byte{}, nil))
+}
+
+// awaitProbes lets the reader finish a probe that crossed the end of a command. It took that for a
+// command in its own right, and would refuse the next as busy.
+func (s *Slot) awaitProbes() {
+	r := s.reader
+	for r.err == nil {
+		i := slices.IndexFunc(r.slots, func(other *Slot) bool {
+			c := &other.call
+			return c.probe.waiting && !c.waiting && time.Since(c.probe.last) < StatusTimeout
+		})
+		if i < 0 {
+			return
+		}
+		s.hear(true, r.slots[i].call.probe.last.Add(StatusTimeout))
+	}
 }
 
 func (s *Slot) takeProbe(m ccidmsg.Message) {
