@@ -11,7 +11,6 @@ import (
 
 	"goifd/internal/rig/testutil"
 	"goifd/internal/tool/pcsc"
-	"goifd/internal/tool/slot"
 )
 
 // patience ends a broken test; nothing is timed by it.
@@ -26,17 +25,14 @@ func Context(t testing.TB) *pcsc.Context {
 	return ctx
 }
 
-const listReaders = `from smartcard.System import readers
-for reader in readers(): print(reader)`
-
 // Readers returns the readers whose names hold part, by pcscd's index and then by slot.
 func Readers(t testing.TB, part string) []string {
 	t.Helper()
 	ctx, err := pcsc.Establish()
 	testutil.Must(t, err)
 	all, err := ctx.Readers()
-	if errors.Is(err, pcsc.ErrUnsupported) { // libpcsclite 2.5 has met a pcscd with more slots; a new process has not
-		all, err = strings.FieldsFunc(Run(t, Python, "-c", listReaders), func(r rune) bool { return r == '\n' }), nil
+	if errors.Is(err, pcsc.ErrUnsupported) {
+		all, err = readersElsewhere(t), nil
 	}
 	testutil.Must(t, errors.Join(err, ctx.Release()))
 	all = slices.DeleteFunc(all, func(name string) bool { return !strings.Contains(name, part) })
@@ -64,18 +60,13 @@ func WaitState(t testing.TB, reader, what string, ok func(pcsc.State) bool) pcsc
 	t.Helper()
 	ctx, err := pcsc.Establish()
 	testutil.Must(t, err)
-	defer func() { _ = ctx.Release() }()
+	defer ctx.Release() //nolint:errcheck // pcscd may be gone
 	states := []pcsc.ReaderState{{Reader: reader}}
-	for limit, lost := time.Now().Add(patience), 0; time.Now().Before(limit); {
+	for limit := time.Now().Add(patience); time.Now().Before(limit); {
 		// The library does not compare event counts while the caller's is zero, so look again often.
 		err := ctx.StatusChange(states, 200*time.Millisecond)
-		if slot.LostStep(states[0], err) && lost < 10 { // a reader that has really gone stays unknown
-			lost++
-			states[0].State = pcsc.StateUnaware
-			_ = ctx.Release()
-			ctx, err = pcsc.Establish()
-			testutil.Must(t, err)
-			continue
+		if errors.Is(err, pcsc.ErrUnsupported) {
+			states[0], err = stateElsewhere(t, reader)
 		}
 		if errors.Is(err, pcsc.ErrTimeout) {
 			states[0].State = pcsc.StateUnaware
