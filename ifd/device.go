@@ -11,6 +11,7 @@ import (
 
 	"goifd/ccid"
 	"goifd/internal/base/logging"
+	"goifd/internal/linux/bluez"
 	"goifd/internal/settings/config"
 	"goifd/internal/wire/presence"
 	"goifd/serialframe"
@@ -78,7 +79,8 @@ func (h *Handler) openDevice(name string) (*device, error) {
 	d.stop = stop
 	listed := make(chan struct{})
 	d.running.Go(func() {
-		d.first.err = d.guarded(func() error { return d.connect(ctx) })
+		heard := bluez.WhenHeard(ctx, func() { d.first.heard.Store(true) })
+		d.first.err = d.guarded(func() error { return d.connect(heard) })
 		close(d.first.done)
 		<-listed
 		if d.first.err != nil && ctx.Err() == nil {

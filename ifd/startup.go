@@ -14,9 +14,12 @@ const (
 	lateShare = 250 * time.Millisecond
 	// firstShare is how long Open waits for the first reader to answer. It halves with each silent one.
 	firstShare = 150 * time.Millisecond
-	// A Bluetooth reader shows no sign of life until it is connected, and may first have to drop an
-	// earlier pcscd's link. The first gets firstRadioLimit, and each further one half.
-	firstRadioLimit = 4 * time.Second
+	// firstRadioShare is how long Open waits to hear a Bluetooth reader. These have one slot, so each
+	// is waited for in turn, and each silent one takes radioStep from those after it.
+	firstRadioShare = 1500 * time.Millisecond
+	radioStep       = 500 * time.Millisecond
+	// heardLimit is for one that is awake. It may first have to drop an earlier pcscd's link.
+	heardLimit = 6 * time.Second
 	// greetingLimit is for a reader that has been reached. Only one that is busy takes longer.
 	greetingLimit = 12 * time.Second
 	// startsApart is the quiet after which an Open belongs to a new start.
@@ -39,7 +42,7 @@ type startup struct {
 	lastOpen   time.Time
 	until      time.Time
 	share      time.Duration
-	radioLimit time.Duration
+	radioShare time.Duration
 	pending    []*device
 }
 
@@ -49,22 +52,27 @@ func (u *startup) allow(src *source) (inOpen time.Duration, until time.Time) {
 	defer u.mu.Unlock()
 	now := time.Now()
 	if now.Sub(u.lastOpen) > startsApart {
-		u.until, u.share, u.radioLimit = now.Add(silenceLimit), u.firstShare, firstRadioLimit
+		u.until, u.share, u.radioShare = now.Add(silenceLimit), u.firstShare, firstRadioShare
 	}
 	u.lastOpen = now
-	if src.background && len(src.model.Roles) == 1 {
-		inOpen, u.radioLimit = u.radioLimit, firstRadioLimit/2
-		return inOpen, now.Add(inOpen)
+	if isRadio(src) {
+		return u.radioShare, now.Add(u.radioShare)
 	}
 	return u.share, now.Add(max(u.until.Sub(now), lateShare))
 }
+
+func isRadio(src *source) bool { return src.background && len(src.model.Roles) == 1 }
 
 // add takes a reader that Open has stopped waiting for.
 func (u *startup) add(d *device) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.pending = append(u.pending, d)
-	u.share /= 2
+	if !isRadio(d.source) {
+		u.share /= 2
+	} else if !d.first.heard.Load() {
+		u.radioShare = max(u.radioShare-radioStep, 0)
+	}
 }
 
 // opened follows every Open. s is nil if that failed.
@@ -119,6 +127,7 @@ func (d *device) ready() bool {
 type attempt struct {
 	began, until time.Time // until bounds the wait for a sign of life
 
+	heard   atomic.Bool   // a Bluetooth reader is awake
 	reached chan struct{} // closed once the transport is open
 	slots   int           // as its descriptor declares
 	done    chan struct{}
@@ -139,6 +148,9 @@ func (a *attempt) ended() bool { return closed(a.done) }
 func (a *attempt) limit() time.Time {
 	if closed(a.reached) {
 		return a.began.Add(greetingLimit)
+	}
+	if a.heard.Load() {
+		return a.began.Add(heardLimit)
 	}
 	return a.until
 }

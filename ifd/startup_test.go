@@ -3,6 +3,7 @@ package ifd
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -11,6 +12,7 @@ import (
 	"goifd/ccid"
 	"goifd/internal/base/logging"
 	"goifd/internal/card/isocard"
+	"goifd/internal/linux/bluez"
 	"goifd/internal/settings/config"
 	"goifd/virtual"
 )
@@ -25,6 +27,9 @@ func slowSource(t *testing.T, profile virtual.Profile, delay time.Duration, radi
 	dial := src.dial
 	src.hotplugged, src.background = false, radio
 	src.dial = func(ctx context.Context, settings config.Settings, log logging.Logger) (*ccid.Link, error) {
+		if radio && delay < time.Minute {
+			defer time.AfterFunc(delay/4, func() { bluez.Heard(ctx) }).Stop()
+		}
 		select {
 		case <-time.After(delay):
 			return dial(ctx, settings, log)
@@ -113,7 +118,11 @@ func TestPcscdsStartWaitsForHealthyReadersAndLittleForSilentOnes(t *testing.T) {
 		"Bluetooth":             {[]reader{radio}, 1300 * time.Millisecond},
 		"silent, Bluetooth":     {many(nil, radio), 1900 * time.Millisecond},
 		"Bluetooth in between":  {many([]reader{silent, radio}, healthy), 2 * time.Second},
-		"Bluetooth, one absent": {[]reader{{never, true}, radio}, 5500 * time.Millisecond},
+		"Bluetooth, one absent": {[]reader{{never, true}, radio}, 2900 * time.Millisecond},
+		"Bluetooth, slow":       {[]reader{{5 * time.Second, true}}, 5200 * time.Millisecond},
+		"Bluetooth, asleep":     {[]reader{{never, true}}, 1600 * time.Millisecond},
+		"Bluetooth, all asleep": {slices.Repeat([]reader{{never, true}}, 12), 3100 * time.Millisecond},
+		"Bluetooth, all awake":  {slices.Repeat([]reader{radio}, 4), 5200 * time.Millisecond},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

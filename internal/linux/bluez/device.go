@@ -95,6 +95,7 @@ func (d *Device) endOldLink(ctx context.Context) error {
 	if a.tree.inUse(d.path) {
 		return ErrInUse
 	}
+	Heard(ctx)
 	err := a.call(ctx, d.path, deviceInterface+".Disconnect").Err
 	if err != nil && !named(err, "NotConnected") {
 		return fmt.Errorf("ending an earlier Bluetooth link: %w", err)
@@ -117,6 +118,7 @@ func (d *Device) find(ctx context.Context) error {
 	if err := await(ctx, discoveryInterval, searchTimeout, errAbsent, known); err != nil {
 		return err
 	}
+	Heard(ctx)
 	// Some controllers cannot connect while they scan. If this fails, connecting will tell.
 	a.call(ctx, a.path, adapterInterface+".StopDiscovery")
 	return nil
@@ -151,6 +153,7 @@ func (d *Device) connect(ctx context.Context) error {
 
 // resolve waits until BlueZ has checked the services. It shows cached ones before that.
 func (d *Device) resolve(ctx context.Context) error {
+	Heard(ctx)
 	err := await(ctx, resolveInterval, resolveTimeout, errors.New("the reader does not list its services"), func() (bool, error) {
 		p, err := d.adapter.properties(ctx, d.path, deviceInterface)
 		if err == nil && !get[bool](p, "Connected") {
