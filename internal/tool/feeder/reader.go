@@ -32,6 +32,9 @@ func (r *Reader) slot(n int) cardfolder.Slot { return r.Model.Slots(r.Folder)[n]
 func (r *Reader) Stock(cards []Card) error {
 	for _, c := range cards {
 		s := r.slot(c.Slot)
+		if err := r.keptElsewhere(c); err != nil {
+			return err
+		}
 		staged, err := c.stage(r.Folder)
 		if err != nil {
 			return err
@@ -73,6 +76,9 @@ func (r *Reader) AwaitStock() error {
 // Insert puts a card in. It returns the file of the one that had to leave, if any.
 func (r *Reader) Insert(c Card) (ejected string, err error) {
 	s := r.slot(c.Slot)
+	if err := r.keptElsewhere(c); err != nil {
+		return "", err
+	}
 	if in, err := os.Lstat(s.Path); err == nil {
 		if kept, err := os.Stat(c.Link); err == nil && os.SameFile(in, kept) { // a link would lead to itself
 			return "", r.reinsert(s, c.Pull)
@@ -87,6 +93,17 @@ func (r *Reader) Insert(c Card) (ejected string, err error) {
 		return ejected, err
 	}
 	return ejected, r.insert(s, staged, c.Pull)
+}
+
+// keptElsewhere refuses a file that another slot saves to: each save would swap the other's card.
+func (r *Reader) keptElsewhere(c Card) error {
+	kept, err := os.Stat(c.Link)
+	for _, s := range r.Model.Slots(r.Folder) {
+		if in, inErr := os.Stat(s.Path); err == nil && inErr == nil && s.Number != c.Slot && os.SameFile(in, kept) {
+			return fmt.Errorf("%s is in the %v slot already, and --keep cannot save two cards in one file", c.Link, s.Role)
+		}
+	}
+	return nil
 }
 
 func (r *Reader) reinsert(s cardfolder.Slot, pull cardfolder.Pull) error {

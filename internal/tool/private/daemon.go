@@ -1,7 +1,6 @@
 package private
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -113,11 +112,9 @@ func (p *plan) layOut() error {
 	return os.Symlink(p.Daemon.Library, libraryLink)
 }
 
-func (p *plan) logPath() string { return cmp.Or(p.Log, defaultLog) }
-
 // startDaemon runs pcscd out of the terminal's reach.
 func (p *plan) startDaemon() (pid int, err error) {
-	log, err := os.OpenFile(p.logPath(), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	log, err := openLog(p.logPath())
 	if err != nil {
 		return 0, err
 	}
@@ -136,14 +133,4 @@ func (p *plan) startDaemon() (pid int, err error) {
 		}
 		return nil
 	})
-}
-
-// withLog adds the end of pcscd's log to an error.
-func (p *plan) withLog(err error) error {
-	if info, statErr := os.Stat(p.logPath()); statErr != nil || !info.Mode().IsRegular() || info.Size() == 0 {
-		return err
-	}
-	log, _ := os.ReadFile(p.logPath()) // the error is worth more than the log
-	lines := strings.Split(strings.TrimSpace(string(log)), "\n")
-	return fmt.Errorf("%w; pcscd logged:\n%s", err, strings.Join(lines[max(0, len(lines)-20):], "\n"))
 }
