@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"image"
 	"image/png"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"goifd/internal/rig/pcscd"
 	"goifd/internal/rig/serialport"
@@ -141,7 +143,9 @@ func readersMachine(t *testing.T) *pcscd.Daemon {
 
 // watchATap runs a command that lasts until Ctrl-C, and takes the contactless card away meanwhile.
 func watchATap(t *testing.T, command string) (string, error) {
-	cmd := exec.CommandContext(t.Context(), "sh", "-c", "exec timeout 60 "+command)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, "sh", "-c", "exec "+command)
 	pipe, err := cmd.StdoutPipe()
 	noError(t, err)
 	noError(t, cmd.Start())
