@@ -56,10 +56,9 @@ func (r *Recorder) Begin(index byte, t Transfer, apdu []byte) {
 // headerLength counts CLA, INS, P1, P2 and the length that follows. Of what is no APDU, such as a
 // DESFire's own command, only the first byte is sure to be no data. ParseCommand's errors allocate.
 func headerLength(apdu []byte) int {
-	const nextFrame = 0xAF // DESFire's, whose random bytes may look like a length
 	fits := func(header, nc, le int) bool { return nc > 0 && (len(apdu) == header+nc || len(apdu) == header+nc+le) }
 	switch n := len(apdu); {
-	case n < 4 || apdu[0] == nextFrame:
+	case n < 4 || isNative(apdu):
 		return min(n, 1)
 	case n <= 5:
 		return n
@@ -69,6 +68,24 @@ func headerLength(apdu []byte) int {
 		return 7
 	}
 	return 1
+}
+
+// isNative knows the cards' own commands that have a secret or data where an APDU has its header, and
+// may pass for one. An APDU of the same class and length loses its header with them.
+func isNative(command []byte) bool {
+	switch n := len(command); command[0] {
+	case 0xAF: // DESFire's next frame
+		return true
+	case 0x1B: // an NTAG's PWD_AUTH
+		return n == 5
+	case 0xA2, 0x0C, 0x1C, 0xDC: // an Ultralight's WRITE; DESFire's Credit, LimitedCredit and Debit
+		return n == 6
+	case 0x60, 0x61: // a MIFARE Classic's authentication, with key and UID
+		return n == 12
+	case 0xC4: // DESFire's ChangeKey
+		return n >= 26
+	}
+	return false
 }
 
 // End gives the whole response to the command that Begin announced.

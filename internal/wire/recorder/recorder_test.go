@@ -197,3 +197,22 @@ func FuzzReceived(f *testing.F) {
 		}
 	})
 }
+
+func TestACardsOwnCommandIsNotTakenForAHeader(t *testing.T) {
+	for _, command := range []string{
+		"1B DE AD BE EF", "A2 04 11 22 01 44", "0C 01 11 22 01 00", "1C 01 11 22 01 00", "DC 01 11 22 01 00",
+		"60 04 11 22 07 44 55 66 01 02 03 04", "61 04 11 22 06 44 55 66 01 02 03 04", "C4 00 11 22 15" + strings.Repeat(" 44", 21),
+	} {
+		b := newBench(readers.Unknown)
+		b.Begin(0, Transfer{}, hex(command))
+		b.exchange(ccidmsg.XfrBlock, command, "90 12")
+		if b.End(0, hex("90 12")); !strings.HasPrefix(b.data(), "> "+command[:2]+" ??*") || !strings.HasSuffix(b.data(), "< ??*2") {
+			t.Errorf("of %s it keeps %s", command, b.data())
+		}
+	}
+	for _, header := range []string{"0C B0 00 00 04", "60 B0 00 00 04", "A2 B0 00 00 04", "C4 B0 00 00 04"} {
+		if n := headerLength(hex(header)); n != 5 {
+			t.Errorf("of %s it keeps %d bytes", header, n)
+		}
+	}
+}
