@@ -34,7 +34,7 @@ const (
 // has the same text for as long as its cause lasts. ctx bounds the dialling alone, which waits about
 // 40 s for a reader that is asleep.
 func Dial(ctx context.Context, address Address, settings config.Settings, log logging.Logger) (*ccid.Link, error) {
-	d := dialer{address: address, settings: settings, log: log, patience: patience}
+	d := dialer{address: address, keyFile: settings.KeyFile, level: settings.Level, log: log, patience: patience}
 	d.connect = func(ctx context.Context) (peripheral, error) {
 		return bluez.Connect(ctx, settings.Adapter, address.String())
 	}
@@ -43,7 +43,8 @@ func Dial(ctx context.Context, address Address, settings config.Settings, log lo
 
 type dialer struct {
 	address  Address
-	settings config.Settings
+	keyFile  string
+	level    readers.Level
 	log      logging.Logger
 	patience time.Duration
 	connect  func(context.Context) (peripheral, error)
@@ -99,14 +100,14 @@ func (d dialer) reach(ctx context.Context) (*radio, error) {
 
 // usableKey leaves the reader, and its battery, alone while the key may not be tried.
 func (d dialer) usableKey() (key blekey.Key, err error) {
-	if key, err = blekey.Load(d.settings.KeyFile); err != nil {
+	if key, err = blekey.Load(d.keyFile); err != nil {
 		return key, err
 	}
 	record, err := blekey.ReadRecord(d.address.String())
 	if err != nil {
 		return key, err
 	}
-	if err := record.Check(key, time.Now()); err != nil {
+	if err := record.Check(key); err != nil {
 		return key, err
 	}
 	return key, record.Writable()
@@ -132,7 +133,7 @@ func (d dialer) start(ctx context.Context, r *radio, key blekey.Key) (*ccid.Link
 	version := printable(answer[min(2, len(answer)):])
 	hasAPDU2 := firmwareNumber(version) >= firstWithAPDU2
 	d.log.Infof("authenticated; firmware %q, extended APDUs: %t", version, hasAPDU2)
-	t := newTransport(r, s, hasAPDU2 && d.settings.Level != readers.LevelShortAPDU, d.log)
+	t := newTransport(r, s, hasAPDU2 && d.level != readers.LevelShortAPDU, d.log)
 	t.tally = tally
 	return &ccid.Link{
 		Transport:  t,

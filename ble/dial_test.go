@@ -55,7 +55,7 @@ func TestARefusedKeyIsTriedOnce(t *testing.T) {
 			if all := strings.ToUpper(r.lines.String() + first.Error()); strings.Contains(all, "8899AA") || strings.Contains(all, "88 99 AA") {
 				t.Errorf("the key shows in: %s", all)
 			}
-			r.settings.KeyFile = ""
+			r.keyFile = ""
 			r.must(r.try())
 		})
 	}
@@ -70,7 +70,7 @@ func TestDeletingTheRecordAllowsOneMoreTry(t *testing.T) {
 		r.must(os.Remove(blekey.RecordPath(r.address.String())))
 	}
 	expectText(t, &r.lines, "08h (authentication failed)")
-	r.settings.KeyFile = ""
+	r.keyFile = ""
 	expectText(t, r.try(), "locked for good")
 	r.expectTries(6, 6)
 }
@@ -151,10 +151,10 @@ func TestAReaderThatCannotProveTheKeyIsRefused(t *testing.T) {
 func TestAKeyFileThatEveryoneCanReadIsNotUsed(t *testing.T) {
 	r := newRig(t, "V1.20", blefront.Options{})
 	r.useKey(strings.Repeat("FF", 16))
-	r.must(os.Chmod(r.settings.KeyFile, 0o644))
+	r.must(os.Chmod(r.keyFile, 0o644))
 	expectText(t, r.try(), "everyone can read", "chmod")
 	r.expectTries(0, 0)
-	r.must(os.Chmod(r.settings.KeyFile, 0o640))
+	r.must(os.Chmod(r.keyFile, 0o640))
 	r.must(r.try())
 }
 

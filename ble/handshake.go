@@ -79,7 +79,7 @@ func (h *handshake) tryKey() error {
 		return fmt.Errorf("trying the master key: %w", err)
 	}
 	h.warn(h.record.Refuse())
-	return h.record.Check(h.key, time.Now())
+	return h.record.Check(h.key)
 }
 
 // isRefusal reports whether err is a verdict on the key, and not a fault of the link.
@@ -109,7 +109,7 @@ func (h *handshake) findSession() (*session, error) {
 		h.warn(h.record.SetHostHalfFirst(!first))
 		if errors.Is(err, authFailed) {
 			h.warn(h.record.Reject())
-			if barred := h.record.Check(h.key, time.Now()); barred != nil {
+			if barred := h.record.Check(h.key); barred != nil {
 				return nil, barred
 			}
 		}

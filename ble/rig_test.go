@@ -106,7 +106,7 @@ func newRig(t testing.TB, version string, o blefront.Options) *rig {
 	t.Cleanup(r.front.Close)
 	t.Cleanup(r.faults.Clear)
 	r.dialer = dialer{
-		address: Address{0xAA, 0xBB, 0xCC, 0xDD, 0xEE, 0xFF}, settings: config.Default(), log: r.lines.Logger(), patience: long,
+		address: Address{0xAA, 0xBB, 0xCC, 0xDD, 0xEE, 0xFF}, keyFile: config.Default().KeyFile, log: r.lines.Logger(), patience: long,
 		connect: func(context.Context) (peripheral, error) {
 			r.connects++
 			return &sockets{reader: r.front, lacks: r.lacks, unpaired: r.unpaired}, nil
@@ -155,7 +155,7 @@ func (r *rig) open() {
 	r.must(err)
 	changes := make(chan ccid.Change, 4096)
 	r.reader, err = ccid.Open(r.Context(), link, ccid.Options{
-		Settings: r.settings, Log: r.log, Changed: func(_ int, c ccid.Change) { changes <- c },
+		Settings: config.Default(), Log: r.log, Changed: func(_ int, c ccid.Change) { changes <- c },
 	})
 	r.must(err)
 	r.slot, r.transport, r.changes = r.reader.Slots()[0], link.Transport.(*transport), changes
@@ -219,8 +219,8 @@ func (r *rig) expectBroken(err, want error) {
 }
 
 func (r *rig) useKey(digits string) {
-	r.settings.KeyFile = filepath.Join(r.TempDir(), "key")
-	r.must(os.WriteFile(r.settings.KeyFile, []byte(digits), 0o600))
+	r.keyFile = filepath.Join(r.TempDir(), "key")
+	r.must(os.WriteFile(r.keyFile, []byte(digits), 0o600))
 }
 
 // tamperOnce alters the next frame of one type.

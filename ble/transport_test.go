@@ -65,7 +65,7 @@ func TestEqualResponsesCostNoExtraExchange(t *testing.T) {
 
 func TestTheLevelSettingTurnsAPDU2Off(t *testing.T) {
 	r := newRig(t, "V1.20", blefront.Options{})
-	r.settings.Level = readers.LevelShortAPDU
+	r.level = readers.LevelShortAPDU
 	r.open()
 	r.powerOn()
 	for range 3 {

@@ -28,7 +28,7 @@ func TestAKeyThatAnotherHostChangedGetsTwoTries(t *testing.T) {
 			expectText(t, r.try(), "may be a refusal", "not tried again", "key_file")
 			record, err := blekey.ReadRecord(r.address.String())
 			r.must(err)
-			expectText(t, record.Check(blekey.Factory(), time.Now().AddDate(1, 0, 0)), "not tried again")
+			expectText(t, record.Check(blekey.Factory()), "not tried again")
 			r.expectTries(3, 2)
 			r.patience = long
 			r.useKey(wrongKey)

@@ -46,7 +46,7 @@ func (i *Interface) Dial(settings config.Settings, log logging.Logger) (*ccid.Li
 	if link.Descriptor, err = now.descriptor(); err != nil {
 		return nil, err
 	}
-	c, err := now.claim(settings, log)
+	c, err := now.claim(settings.DetachKernelDriver, log)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +85,7 @@ type claim struct {
 	lineErrors int // since the last reply
 }
 
-func (i *Interface) claim(settings config.Settings, log logging.Logger) (*claim, error) {
+func (i *Interface) claim(detachNFC bool, log logging.Logger) (*claim, error) {
 	handle, err := i.bus.Open(i.device)
 	switch {
 	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV):
@@ -97,7 +97,7 @@ func (i *Interface) claim(settings config.Settings, log logging.Logger) (*claim,
 	}
 	c := &claim{handle: handle, layout: i.layout, log: log}
 	nfc := slices.Contains(nfcDrivers, i.Driver)
-	if nfc && settings.DetachKernelDriver {
+	if nfc && detachNFC {
 		c.evicted = i.Driver
 	}
 	switch err = handle.Claim(i.Number, c.evicted); {

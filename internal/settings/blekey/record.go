@@ -94,7 +94,7 @@ func (r *Record) fingerprint(key Key) string {
 func (r *Record) Worked(key Key) bool { return r.state.Accepted == r.fingerprint(key) }
 
 // Check returns nil if key may be tried, and otherwise why not and what to do. Time lifts no bar.
-func (r *Record) Check(key Key, _ time.Time) error {
+func (r *Record) Check(key Key) error {
 	mark := r.fingerprint(key)
 	own := slices.DeleteFunc(slices.Clone(r.state.Tries), func(t try) bool { return t.Key != mark })
 	switch failures := len(r.state.Tries) + r.state.Rejections; {
@@ -135,7 +135,7 @@ func unwritable(err error) error {
 // Begin puts a try of key on the disk. Only if it returns nil may the key be sent. The try counts as
 // unanswered until Accept, Refuse or Withdraw.
 func (r *Record) Begin(key Key, now time.Time) error {
-	if err := r.Check(key, now); err != nil {
+	if err := r.Check(key); err != nil {
 		return err
 	}
 	r.state.Tries = append(r.state.Tries, try{Key: r.fingerprint(key), Time: now.UTC().Truncate(time.Second)})

@@ -40,7 +40,7 @@ func TestARefusedKeyStaysBarredUntilAnotherWorks(t *testing.T) {
 	expectError(t, attempt(t, sample, noon.AddDate(9, 0, 0), nil), "refused the master key")
 	other, err := ReadRecord("AA:BB:CC:DD:EE:00")
 	testutil.Must(t, err)
-	testutil.Must(t, other.Check(sample, noon))
+	testutil.Must(t, other.Check(sample))
 	testutil.Must(t, attempt(t, Factory(), noon, (*Record).Accept))
 	testutil.Must(t, attempt(t, sample, noon, nil))
 }
@@ -126,7 +126,7 @@ func TestARecordOfVersion1IsUnderstood(t *testing.T) {
 	t.Setenv(FolderVariable, t.TempDir())
 	r, err := read(t, version1)
 	testutil.Must(t, err)
-	if expectError(t, r.Check(Factory(), noon), "refused the master key"); !r.HostHalfFirst() {
+	if expectError(t, r.Check(Factory()), "refused the master key"); !r.HostHalfFirst() {
 		t.Error("the order of the session key is lost")
 	}
 }
@@ -138,8 +138,8 @@ func TestARecordOfTheFirstReleaseOpensWhole(t *testing.T) {
 	testutil.Must(t, err)
 	r, err := read(t, string(stored))
 	testutil.Must(t, err)
-	testutil.Must(t, r.Check(Factory(), noon))
-	if expectError(t, r.Check(Key{1}, noon), "refused the master key"); !r.Worked(Factory()) || !r.HostHalfFirst() {
+	testutil.Must(t, r.Check(Factory()))
+	if expectError(t, r.Check(Key{1}), "refused the master key"); !r.Worked(Factory()) || !r.HostHalfFirst() {
 		t.Errorf("read as %+v", r.state)
 	}
 	testutil.Must(t, r.save())
@@ -163,7 +163,7 @@ func FuzzRecord(f *testing.F) {
 	f.Setenv(FolderVariable, f.TempDir())
 	f.Add(version1)
 	f.Fuzz(func(t *testing.T, content string) {
-		if r, err := read(t, content); err == nil && r.Check(Factory(), noon) == nil && len(r.state.Tries) >= maxTries {
+		if r, err := read(t, content); err == nil && r.Check(Factory()) == nil && len(r.state.Tries) >= maxTries {
 			t.Errorf("a sixth try is allowed after %s", content)
 		}
 	})

@@ -159,7 +159,7 @@ func (x *examination) checkKey(name string, address ble.Address, keyFile string)
 	if err == nil {
 		var record *blekey.Record
 		if record, err = blekey.ReadRecord(address.String()); err == nil {
-			err = record.Check(key, time.Now())
+			err = record.Check(key)
 		}
 		remedy = "set key_file to the right key and restart pcscd; only if you are sure of this key, delete " + blekey.RecordPath(address.String())
 	}

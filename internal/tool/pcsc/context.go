@@ -58,7 +58,6 @@ type State uint32
 // The flags of a State.
 const (
 	StateUnaware     State = C.SCARD_STATE_UNAWARE
-	StateIgnore      State = C.SCARD_STATE_IGNORE
 	StateChanged     State = C.SCARD_STATE_CHANGED
 	StateUnknown     State = C.SCARD_STATE_UNKNOWN
 	StateUnavailable State = C.SCARD_STATE_UNAVAILABLE

@@ -137,9 +137,6 @@ func (m Message) Data() (data []byte, whole bool) {
 // Params returns the three bytes of a command whose meaning depends on its type.
 func (m Message) Params() [3]byte { return [3]byte(m[7:]) }
 
-// PowerSelect returns an IccPowerOn's bPowerSelect.
-func (m Message) PowerSelect() byte { return m[7] }
-
 // LevelParameter returns an XfrBlock's wLevelParameter.
 func (m Message) LevelParameter() uint16 { return binary.LittleEndian.Uint16(m[8:]) }
 

@@ -40,20 +40,19 @@ const (
 
 // Values of bError. Those below 80h are the offset of the field at fault.
 const (
-	NotSupported     = 0x00
-	BadLength        = 1
-	BadSlot          = 5
-	BadByte7         = 7 // bPowerSelect or bProtocolNum
-	BadLevel         = 8
-	BadData          = 10
-	SlotBusy         = 0xE0
-	PINCancelled     = 0xEF
-	PINTimeout       = 0xF0
-	ProcedureByte    = 0xF4
-	ProtocolNotKnown = 0xF6
-	Overrun          = 0xFC
-	Mute             = 0xFE
-	Aborted          = 0xFF
+	NotSupported  = 0x00
+	BadLength     = 1
+	BadSlot       = 5
+	BadByte7      = 7 // bPowerSelect or bProtocolNum
+	BadLevel      = 8
+	BadData       = 10
+	SlotBusy      = 0xE0
+	PINCancelled  = 0xEF
+	PINTimeout    = 0xF0
+	ProcedureByte = 0xF4
+	Overrun       = 0xFC
+	Mute          = 0xFE
+	Aborted       = 0xFF
 )
 
 // Values of wLevelParameter and bChainParameter.
