@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"goifd/internal/settings/config"
+	"goifd/internal/tool/feeder"
 	"goifd/internal/tool/pcsc"
 	"goifd/internal/tool/service"
 	"goifd/internal/tool/setup"
@@ -68,6 +69,11 @@ const (
 // Examine checks pcscd, the driver's files, the settings and each reader. It changes nothing.
 func Examine(ctx context.Context, v *survey.Survey) Findings {
 	x := &examination{Survey: v, ctx: ctx, describe: slot.All, started: time.Now(), findings: Findings{}}
+	if os.Getenv(feeder.FolderVariable) != "" { // the machine's files and readers are not this pcscd's
+		x.note("not-checked", `only the private pcscd is checked inside "goifd run"`, "run the doctor outside it for the machine's readers")
+		x.checkPCSCD()
+		return x.findings
+	}
 	for _, check := range []func(){x.checkFiles, x.checkLibrary, x.checkPCSCD, x.checkSettings, x.checkUSB, x.checkEntries, x.checkAnyReader, x.checkSELinux} {
 		check()
 	}
