@@ -2,6 +2,7 @@ package check
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -24,7 +25,7 @@ const (
 
 const skipNoCard skip = "no card is in"
 
-// selectMaster has no effect that outlasts a reset, and any status word shows that the card was reached.
+// selectMaster has no effect that outlasts a reset, and any status word of the card's shows that the card was reached.
 var selectMaster = []byte{0x00, 0xA4, 0x00, 0x00, 0x02, 0x3F, 0x00}
 
 // selectNothing asks for an application by a name of 300 bytes, which takes two messages and which no card has.
@@ -157,7 +158,7 @@ func (r *run) read(s slot.Slot, c *pcsc.Card) (string, error) {
 		return r.readMemory(s, c)
 	}
 	reply, err := c.Transmit(selectMaster)
-	return detail + "SELECT gave " + statusOf(reply), err
+	return detail + "SELECT gave " + statusOf(reply), cmp.Or(err, reached(reply))
 }
 
 // readMemory names the chip's type to the reader only if the ATR shows it. An I2C chip gets the type with
@@ -189,7 +190,18 @@ func sendLong(s slot.Slot, c *pcsc.Card) (string, error) {
 		return "", skip("it takes a processor card with T=1")
 	}
 	reply, err := c.Transmit(selectNothing)
-	return fmt.Sprintf("a SELECT of %d bytes gave %s", len(selectNothing), statusOf(reply)), err
+	if _, status := family.Split(reply); err == nil && status == family.WrongLength {
+		return "", skip(statusOf(reply) + " may come from the card or from the reader; try another card")
+	}
+	return fmt.Sprintf("a SELECT of %d bytes gave %s", len(selectNothing), statusOf(reply)), cmp.Or(err, reached(reply))
+}
+
+// reached fails unless the reply to a SELECT is a card's. With 63 00 a reader says that it failed.
+func reached(reply []byte) error {
+	if _, status := family.Split(reply); status == family.Failed || !hasStatus(reply) {
+		return fmt.Errorf("SELECT gave %s, which is no card's answer", statusOf(reply))
+	}
+	return nil
 }
 
 // fetch returns the data of a command that the reader itself answers.
@@ -202,8 +214,13 @@ func fetch(c *pcsc.Card, command []byte) ([]byte, error) {
 	return data, err
 }
 
+func hasStatus(reply []byte) bool {
+	_, status := family.Split(reply)
+	return len(reply) >= 2 && (status>>12 == 6 || status>>12 == 9)
+}
+
 func statusOf(reply []byte) string {
-	if _, status := family.Split(reply); len(reply) >= 2 && (status>>12 == 6 || status>>12 == 9) {
+	if _, status := family.Split(reply); hasStatus(reply) {
 		return status.String()
 	}
 	return "no status word"
