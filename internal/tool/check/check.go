@@ -36,7 +36,8 @@ type Step struct {
 	Detail       string  `json:"detail,omitempty"`
 	Milliseconds float64 `json:"milliseconds,omitempty"`
 
-	role string
+	role     string
+	cardLeft bool // so its failure shows nothing of the reader
 }
 
 // Verdict is what became of one inference.
@@ -155,6 +156,7 @@ func (r *run) step(slot int, name string, try func() (detail string, err error))
 		s.Outcome, s.Detail, s.Milliseconds = NotTried, err.Error(), 0
 	} else if err != nil {
 		s.Outcome, s.Detail = Failed, dump.ReplaceAllString(err.Error(), "something else")
+		s.cardLeft = errors.Is(err, pcsc.ErrNoCard) || errors.Is(err, pcsc.ErrRemovedCard)
 	}
 	r.Steps = append(r.Steps, s)
 	return err == nil

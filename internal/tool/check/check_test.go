@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/pcsc"
 	"goifd/internal/tool/slot"
 	"goifd/iso7816"
 )
@@ -69,5 +70,15 @@ func TestAUnitHasItsBusySlotsAndAllItsInterfaces(t *testing.T) {
 	}
 	if units := Units(all, "[SAM]"); len(units) != 1 || len(units[0]) != 2 {
 		t.Errorf("%+v", units)
+	}
+}
+
+func TestACardThatLeavesRefutesNothing(t *testing.T) {
+	for err, want := range map[error]Outcome{pcsc.ErrNoCard: NotTried, pcsc.ErrRemovedCard: NotTried, errNoAnswer: Refuted} {
+		r := &run{unit: Unit{{Role: "contact"}}, online: true}
+		r.step(0, stepLong, func() (string, error) { return "", err })
+		if got, _ := r.verdict("contact", stepLong); got != want || r.Count(Failed) != 1 {
+			t.Errorf("%v: %s, want %s", err, got, want)
+		}
 	}
 }

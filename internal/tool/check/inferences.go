@@ -83,6 +83,9 @@ func (r *run) verdict(role, name string) (Outcome, string) {
 		return NotTried, "no slot had the step " + name
 	}
 	s := r.Steps[i]
+	if s.cardLeft {
+		return NotTried, name + ": " + s.Detail
+	}
 	return map[Outcome]Outcome{Passed: Confirmed, Failed: Refuted, NotTried: NotTried}[s.Outcome], name + ": " + s.Detail
 }
 
