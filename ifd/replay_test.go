@@ -228,3 +228,15 @@ func TestAReplayShowsWhereTheDriverDepartsFromTheLog(t *testing.T) {
 		}
 	}
 }
+
+// The record of a check starts so: pcscd has powered the card before.
+func TestALogMayStartWithAProtocolBeingSet(t *testing.T) {
+	const log = "0 > 61 07000000 00 01 010000 1110004D002000\n0.01 < 82 07000000 00 01 000001 1110004D002000\n"
+	const command = "1 > 6F 04000000 00 02 000000 80300000\n1.01 < 80 02000000 00 02 000000 9000\n"
+	const otherCard = "2 > 62 00000000 00 03 000000\n2.06 < 80 02000000 00 03 000000 3B00\n"
+	for _, text := range []string{log, log + command, log + otherCard} {
+		if differences := replayFile(t, []byte(text)); len(differences) > 0 {
+			t.Errorf("%s%q", text, differences)
+		}
+	}
+}

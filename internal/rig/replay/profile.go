@@ -80,8 +80,11 @@ func madeUpATR(steps []*Step, slot int, role readers.Role) []byte {
 	if role == readers.Contactless {
 		return []byte{0x3B, 0x80, 0x80, 0x01, 0x01}
 	}
+	setsT1 := slices.ContainsFunc(steps, func(s *Step) bool { return s.Slot == slot && s.Action == SetProtocol && s.Protocol == ccid.T1 })
 	steps = slices.DeleteFunc(slices.Clone(steps), func(s *Step) bool { return s.Slot != slot || s.t1 == nil })
-	if len(steps) == 0 {
+	if len(steps) == 0 && setsT1 {
+		return []byte{0x3B, 0x80, 0x80, 0x11, 0xFE, 0xEF} // T=0 and T=1
+	} else if len(steps) == 0 {
 		return []byte{0x3B, 0x00}
 	}
 	ifsc, crc := byte(254), byte(0)

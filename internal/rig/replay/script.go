@@ -264,7 +264,7 @@ func (s *Script) atr(slot, line int) []byte {
 		case step.Slot != slot:
 		case step.Action == PowerUp && !step.Failed && (found == nil || step.Line <= line):
 			found = step
-		case step.Action == Transmit && found == nil && step.Line >= line:
+		case step.NeedsCard() && found == nil && step.Line >= line:
 			// A later ATR may be that of another card, which speaks otherwise.
 			return madeUpATR(s.Steps, slot, s.Role(slot))
 		}
