@@ -174,7 +174,8 @@ func (c *replayClient) take(step *replay.Step, lun Lun) {
 			return
 		}
 	case replay.PowerUp:
-		for due := -1; due != c.player.Due() && c.player.Due() > 0 && n == 0; {
+		// At least once: the driver's own probe of a SAM slot may have taken the log's power-on.
+		for due := -1; due < 0 || due != c.player.Due() && c.player.Due() > 0 && n == 0; {
 			due = c.player.Due()
 			n, err = c.PowerUp(lun, got)
 		}
