@@ -135,9 +135,9 @@ func (c *replayClient) play() {
 	}
 }
 
-// shows checks that pcscd soon sees what is true. A SAM shows by its answer to a power-on instead.
+// shows checks that pcscd soon sees what is true. A SAM shows only by its answer to a power-on.
 func (c *replayClient) shows(step *replay.Step, present bool) {
-	if c.script.Role(step.Slot) == readers.SAM {
+	if c.script.Role(step.Slot) == readers.SAM && (step.Action != replay.PowerUp || step.Failed) {
 		return
 	}
 	for range 200 {

@@ -128,7 +128,7 @@ func TestADebitRunsOnceHoweverItsConnectionEnds(t *testing.T) {
 				_, err := card.Transmit(testutil.Hex(fmt.Sprintf("80 40 00 00 %02X %X 00", len(keeperMark), keeperMark)))
 				result <- err
 			}()
-			testutil.Eventually(t, "the card has run the debit", func() bool { return int(inserted.Debits()) > i })
+			testutil.Eventually(t, "the card has run the debit", func() bool { return inserted.Debits() > i })
 			if c.end == nil {
 				d.Stop(t, syscall.SIGKILL)
 			}
@@ -139,7 +139,7 @@ func TestADebitRunsOnceHoweverItsConnectionEnds(t *testing.T) {
 				d.Start(t)
 				defer d.Stop(t, syscall.SIGTERM)
 			}
-			if eventuallyEchoes(t, slot, 8); int(inserted.Debits()) != i+1 {
+			if eventuallyEchoes(t, slot, 8); inserted.Debits() != i+1 {
 				t.Errorf("%d debits ran %d times", i+1, inserted.Debits())
 			}
 		})
