@@ -45,6 +45,7 @@ type slot struct {
 	status  byte // bmICCStatus
 	command []byte
 	t1      t1Card
+	used    bool // the log has had its card powered
 }
 
 // NewPlayer returns the reader, with each slot as the log first shows it.
@@ -124,7 +125,11 @@ func (p *Player) Begin(step *Step) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.step, p.due = step, slices.Clone(step.exchanges)
-	p.slots[step.Slot].command, p.slots[step.Slot].t1.begun = nil, false
+	s := &p.slots[step.Slot]
+	s.command, s.t1.begun, s.used = nil, false, s.used || step.NeedsCard() || step.Action == PowerUp
+	if step.Action == AskPresence && p.script.Role(step.Slot) == readers.SAM && !s.used {
+		p.due = nil // the driver's probe may be ahead of the log's, and this status would undo it
+	}
 	if step.Action == Wait {
 		p.play(p.due[0], nil, 0)
 		p.due = nil
