@@ -64,7 +64,7 @@ func TestMemory(t *testing.T) {
 		first.Add(string(driver), one)
 		each.Add(string(driver), (resident(t, driver, 1+further)-one)/further)
 	})
-	first.ExcessAtMost(8 << 10)
+	first.ExcessAtMost(6.5 * 1024)
 	each.AtMost(256)
 }
 

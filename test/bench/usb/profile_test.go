@@ -16,24 +16,17 @@ import (
 // TestProfile shows where pcscd's time goes: on the client's own thread, or on the others, which for
 // goifd are those of Go's runtime.
 func TestProfile(t *testing.T) {
-	plug(t, profiles[0], 0)
+	plugTimed(t, profiles[0], realPace(), 0)
 	command, reply := suite.Echo(isocard.Pattern(16))
-	for _, load := range []struct {
-		name  string
-		count int
-		pause time.Duration
-	}{{"back to back", 1000, 0}, {"100 ms apart", 15, 100 * time.Millisecond}} {
+	for _, load := range paces {
 		bench.TakeTurns(t, drivers[:2], func(t testing.TB, driver pcscd.Bundle) {
 			d, slots := start(t, driver, slotCount(profiles[0]))
 			idle := bench.Threads(t, d.PID())
 			card := pcscd.Connect(t, slots[0])
-			bench.Exchange(t, card, command, reply, 200)
+			bench.Exchange(t, card, command, reply, 20)
 			time.Sleep(200 * time.Millisecond)
 			before := bench.Threads(t, d.PID())
-			for range load.count {
-				bench.Exchange(t, card, command, reply, 1)
-				time.Sleep(load.pause)
-			}
+			load.run(t, card, command, reply)
 			var client, all bench.Thread
 			for name, after := range bench.Threads(t, d.PID()) {
 				used := bench.Thread{CPU: after.CPU - before[name].CPU, WakeUps: after.WakeUps - before[name].WakeUps}

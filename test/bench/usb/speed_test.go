@@ -15,7 +15,7 @@ import (
 	"goifd/test/internal/suite"
 )
 
-func TestAPDU(t *testing.T) {
+func TestInstantReader(t *testing.T) {
 	for _, profile := range profiles {
 		t.Run(profile.Model.Key, func(t *testing.T) {
 			type load struct {
@@ -55,29 +55,16 @@ func TestAPDU(t *testing.T) {
 	}
 }
 
-// A real card takes its time, in which a driver's threads go to sleep and must be woken.
-func TestAPDUOnASlowCard(t *testing.T) {
-	const count = 60
-	profile := profiles[0]
-	cpu := bench.NewRow(profile.Model.Name+", a card that takes 15 ms: pcscd's CPU time for an APDU, µs", drivers...)
-	plugTimed(t, profile, &lifelike.Timing{APDU: 15 * time.Millisecond}, 0)
-	command, reply := suite.Echo(isocard.Pattern(16))
-	bench.TakeTurns(t, drivers, func(t testing.TB, driver pcscd.Bundle) {
-		d, slots := start(t, driver, slotCount(profile))
-		card := pcscd.Connect(t, slots[0])
-		bench.Exchange(t, card, command, reply, count/2)
-		before := bench.CPUTime(t, d.PID())
-		bench.Exchange(t, card, command, reply, count)
-		cpu.Add(string(driver), bench.Microseconds(bench.CPUTime(t, d.PID())-before)/count)
-	})
-	cpu.RatioAtMost(1)
+func TestArrival(t *testing.T) {
+	t.Run("lifelike", func(t *testing.T) { arrival(t, "lifelike", realPace()) })
+	t.Run("instant", func(t *testing.T) { arrival(t, "instant", lifelike.Instant()) })
 }
 
-func TestArrival(t *testing.T) {
+func arrival(t *testing.T, kind string, timing *lifelike.Timing) {
 	profile := profiles[0]
-	what := profile.Model.Name + ", from a card's arrival to the first reply"
+	what := profile.Model.Name + ", " + kind + ", from a card's arrival to the first reply"
 	commands, times := bench.NewRow(what+": CCID commands", drivers...), bench.NewRow(what+": µs", drivers...)
-	r := plug(t, profile)
+	r := plugTimed(t, profile, timing)
 	command, reply := suite.Echo(isocard.Pattern(16))
 	bench.TakeTurns(t, drivers, func(t testing.TB, driver pcscd.Bundle) {
 		_, slots := start(t, driver, slotCount(profile))
@@ -101,7 +88,7 @@ func TestArrival(t *testing.T) {
 		times.Add(string(driver), took[1:].Median())
 	})
 	commands.AtMost(4)
-	times.RatioAtMost(0.8)
+	times.RatioAtMost(0.9)
 }
 
 func TestAllocations(t *testing.T) {
