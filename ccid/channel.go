@@ -24,7 +24,7 @@ type channel struct {
 	talk   *conversation.Slot
 }
 
-func newChannel(r *Reader, index int, p *presence.Slot) *channel {
+func newChannel(r *Reader, index int, p *presence.Slot, watchRemoval bool) *channel {
 	position := r.link.Position
 	position.Slot = index
 	traits, descriptor := r.link.Model.Traits(position), r.link.Descriptor
@@ -35,7 +35,7 @@ func newChannel(r *Reader, index int, p *presence.Slot) *channel {
 			Activates: descriptor.Features.has(featureAutoActivation),
 		},
 		Removable:    traits.Role == readers.Contact || traits.Role == readers.Contactless,
-		WatchRemoval: traits.WatchRemoval || r.settings.WatchRemoval,
+		WatchRemoval: traits.WatchRemoval || watchRemoval,
 		SeqLags:      traits.SeqLagsAfterLong,
 	})}
 }

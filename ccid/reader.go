@@ -35,7 +35,7 @@ type Options struct {
 // owner closes the Reader and opens another.
 type Reader struct {
 	link     Link
-	settings config.Settings
+	limits   limits
 	log      logging.Logger
 	recorder *recorder.Recorder
 	talk     *conversation.Reader
@@ -46,19 +46,20 @@ type Reader struct {
 // Open greets the reader and learns its slots. It closes the link's Transport if it fails.
 // ctx bounds the opening alone.
 func Open(ctx context.Context, link *Link, options Options) (_ *Reader, err error) {
-	r := &Reader{link: *link, settings: options.Settings, log: options.Log, recorder: options.Recorder}
-	if r.settings.Model != nil {
-		r.link.Model = r.settings.Model
+	settings := options.Settings
+	r := &Reader{link: *link, limits: limitsOf(settings), log: options.Log, recorder: options.Recorder}
+	if settings.Model != nil {
+		r.link.Model = settings.Model
 	}
-	r.link.Events = r.link.Events && r.settings.Events
+	r.link.Events = r.link.Events && settings.Events
 	r.recorder.Connect(r.describe(), r.link.Model, int(link.Descriptor.MaxSlotIndex)+1)
-	r.talk = r.newConversation(options.Changed)
+	r.talk = r.newConversation(options.Changed, settings.Trace)
 	for i := range int(link.Descriptor.MaxSlotIndex) + 1 {
 		p := presence.NewSlot()
 		if i < len(options.Presence) {
 			p = options.Presence[i]
 		}
-		r.channels = append(r.channels, newChannel(r, i, p))
+		r.channels = append(r.channels, newChannel(r, i, p, settings.WatchRemoval))
 	}
 
 	stop := context.AfterFunc(ctx, r.talk.Stop)
@@ -76,7 +77,7 @@ func Open(ctx context.Context, link *Link, options Options) (_ *Reader, err erro
 	return r, nil
 }
 
-func (r *Reader) newConversation(changed func(int, Change)) *conversation.Reader {
+func (r *Reader) newConversation(changed func(int, Change), trace bool) *conversation.Reader {
 	parallel := 1
 	if r.link.Pipelined {
 		parallel = max(1, int(r.link.Descriptor.MaxCCIDBusySlots))
@@ -84,8 +85,8 @@ func (r *Reader) newConversation(changed func(int, Change)) *conversation.Reader
 	return conversation.New(conversation.Options{
 		Transport: r.link.Transport, Notices: r.link.Events, Pipelined: r.link.Pipelined,
 		Heartbeat: r.link.Heartbeat, Parallel: parallel,
-		Timeout: r.settings.Timeout, MaxCommandTime: r.settings.MaxCommandTime,
-		Log: r.log, Recorder: r.recorder, Trace: r.settings.Trace,
+		Timeout: r.limits.timeout, MaxCommandTime: r.limits.maxCommandTime,
+		Log: r.log, Recorder: r.recorder, Trace: trace,
 		SecretEscape: func(command []byte) bool { return r.link.Model.CheckEscape(command) != nil },
 		Changed: func(slot int, in bool) {
 			if changed != nil && in {

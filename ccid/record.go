@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"strings"
 
-	"goifd/internal/settings/config"
 	"goifd/internal/wire/recorder"
 	"goifd/internal/wire/trace"
 	"goifd/iso7816"
@@ -19,10 +18,10 @@ func (r *Reader) describe() trace.Trace {
 	}
 	t := trace.Trace{
 		Name: name, ID: link.USB, BCDDevice: link.Position.BCDDevice, Interface: link.Position.Interface,
-		Model: link.Model.Key, Descriptor: link.Descriptor.encode(), NoNotices: !link.Events, Level: r.settings.Level,
+		Model: link.Model.Key, Descriptor: link.Descriptor.encode(), NoNotices: !link.Events, Level: r.limits.level,
 	}
-	if r.settings.Timeout != config.Default().Timeout {
-		t.Timeout = r.settings.Timeout
+	if r.limits.chosen {
+		t.Timeout = r.limits.timeout
 	}
 	return t
 }

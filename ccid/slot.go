@@ -73,8 +73,8 @@ func newSlot(ch *channel) (*Slot, error) {
 		return nil, fmt.Errorf("the reader's descriptor makes no sense: %w", err)
 	}
 	switch {
-	case r.settings.Level != readers.LevelUnset:
-		s.level, s.levelReason = r.settings.Level, "the setting \"level\" says so"
+	case r.limits.level != readers.LevelUnset:
+		s.level, s.levelReason = r.limits.level, "the setting \"level\" says so"
 	case ch.traits.Level != readers.LevelUnset:
 		s.level, s.levelReason = ch.traits.Level, ch.traits.LevelReason
 	default:

@@ -58,7 +58,7 @@ func (l *cardLine) exchange(cmd conversation.Command, expect int) (conversation.
 	s := l.slot
 	if now := time.Now(); l.began.IsZero() {
 		l.began = now
-	} else if now.Sub(l.began) > s.reader.settings.MaxCommandTime {
+	} else if now.Sub(l.began) > s.reader.limits.maxCommandTime {
 		return conversation.Reply{}, errEndlessCard
 	}
 	if s.level == readers.LevelCharacter {

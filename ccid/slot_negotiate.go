@@ -205,7 +205,7 @@ func (s *Slot) reaches(r iso7816.Rate) bool {
 	switch {
 	case rate == s.bitsPerSecond(iso7816.DefaultRate):
 		return true
-	case rate == 0 || over(s.reader.settings.MaxRate) || over(s.learned.maxRate):
+	case rate == 0 || over(s.reader.limits.maxRate) || over(s.learned.maxRate):
 		return false
 	case s.traits.KeepsTA1:
 		return true

@@ -49,7 +49,7 @@ func (s *Slot) exchangePPS(p iso7816.PPS) (iso7816.Rate, error) {
 }
 
 func (s *Slot) negotiationPatience() time.Duration {
-	return min(negotiationTimeout, s.reader.settings.Timeout)
+	return min(negotiationTimeout, s.reader.limits.timeout)
 }
 
 // setParameters sends abProtocolDataStructure (CCID 6.1.7).

@@ -3,29 +3,28 @@ package ccid
 import (
 	"time"
 
-	"goifd/internal/settings/config"
 	"goifd/iso7816"
 	"goifd/readers"
 )
 
 // patience returns the silence limit for a step that may rightly take as long as need.
 func (s *Slot) patience(need time.Duration) time.Duration {
-	settings := &s.reader.settings
-	if settings.Timeout < config.Default().Timeout {
-		return settings.Timeout
+	l := &s.reader.limits
+	if l.shortened {
+		return l.timeout
 	}
-	return max(settings.Timeout, min(need, settings.MaxCommandTime))
+	return max(l.timeout, min(need, l.maxCommandTime))
 }
 
 // cardPatience returns the silence limit for a card that has asked for wtx waiting times, or none.
 func (s *Slot) cardPatience(wtx byte) time.Duration {
 	const margin = 2 * time.Second // lets the reader report the card's silence first
 	if !s.session.negotiated {
-		return s.reader.settings.Timeout
+		return s.reader.limits.timeout
 	}
 	wait := s.session.atr.WaitingTime(s.session.protocol, int(s.descriptor.DefaultClock))
 	need := wait * time.Duration(max(wtx, 1))
-	if settings := &s.reader.settings; !settings.TimeoutSet && settings.Timeout == config.Default().Timeout {
+	if !s.reader.limits.chosen {
 		need = max(need, s.slowestResponse(wait))
 	}
 	if s.session.protocol == iso7816.T1 {
