@@ -77,6 +77,7 @@ func replayFile(t *testing.T, text []byte) (differences []string) {
 				c := &replayClient{rig: r, script: script, player: replay.NewPlayer(script, pace), powered: map[Lun]bool{}}
 				r.settings.AllowEscape, r.settings.Guards = true, false // masked data may look harmful
 				r.settings.Timeout, r.settings.Level = cmp.Or(log.Timeout, r.settings.Timeout), log.Level
+				r.settings.TimeoutSet = log.Timeout != 0
 				if r.attach(c.player); log.ID != (readers.ID{}) {
 					bus, options := &fakeusb.Bus{}, usbdev.Options{HIDInterfaces: log.Interface, Timing: &lifelike.Timing{}}
 					r.usb = bus.Plug(usbdev.New(options, c.player), log.Interface)
