@@ -4,6 +4,7 @@ package main
 
 /*
 // Only pcsc-lite's headers: a driver must not link the client library.
+#cgo LDFLAGS: -Wl,--wrap=pthread_create
 #cgo CFLAGS: -I/usr/include/PCSC -I/usr/local/include/PCSC
 #include <stdlib.h>
 #include "shim.h"

@@ -7,7 +7,7 @@ import (
 
 // Go's defaults suit a program that owns its process.
 func init() {
-	// A thread that waits for its reader keeps one of these for up to 20 ms. With one to a
+	// A thread that waits for its reader keeps one of these for up to 50 ms. With one to a
 	// processor, two waiting readers would hold up a third. pcscd 1 has 16 slots.
 	runtime.GOMAXPROCS(16)
 	// The heap is small and APDUs add nothing to it, so collect at 1 MB rather than at 4.
