@@ -48,13 +48,13 @@ test-arm: need-vm
 	go test -count=1 -timeout 15m -tags arm_packages ./test/arm
 
 test-vm: need-vm
-	go test -count=1 -timeout 15m -tags vm -v -run '$(RUN)' ./test/vm
+	go test -count=1 -timeout 20m -tags vm -v -run '$(RUN)' ./test/vm
 
 demo: need-demo build
 	@scripts/demo
 
 bench: need-vm
-	go test -count=1 -timeout 20m -tags bench -p 1 -v -run '$(RUN)' ./test/bench/...
+	go test -count=1 -timeout 40m -tags bench -p 1 -v -run '$(RUN)' ./test/bench/...
 
 soak: need-vm
 	GOIFD_SOAK=100000 go test ./test/e2e -run Soak -count=1 -timeout 4h -v

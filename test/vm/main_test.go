@@ -9,4 +9,4 @@ import (
 	"goifd/internal/rig/vm"
 )
 
-func TestMain(m *testing.M) { vm.Main(m, vm.Options{}) }
+func TestMain(m *testing.M) { vm.Main(m, vm.Options{TwoMachines: true}) }

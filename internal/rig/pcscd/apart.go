@@ -3,6 +3,7 @@ package pcscd
 import (
 	"cmp"
 	"flag"
+	"fmt"
 	"log"
 	"os"
 	"os/exec"
@@ -15,21 +16,44 @@ import (
 // atOnce is how many tests MainApart runs together. They mostly wait for their readers.
 const atOnce = 3
 
+// SelectedTests returns the top-level tests of this binary that -run selects.
+func SelectedTests() ([]string, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	top, _, _ := strings.Cut(flag.Lookup("test.run").Value.String(), "/")
+	names, err := exec.Command(self, "-test.list="+cmp.Or(top, ".")).Output()
+	if err != nil {
+		return nil, fmt.Errorf("listing the tests: %w", err)
+	}
+	return strings.Fields(string(names)), nil
+}
+
+// RunFlag narrows -run to some top-level tests, and keeps its choice of subtests.
+func RunFlag(names ...string) string {
+	_, below, _ := strings.Cut(flag.Lookup("test.run").Value.String(), "/")
+	return "-test.run=^(" + strings.Join(names, "|") + ")$/" + below
+}
+
+// ExitIfListing serves -list, which needs no build and no namespaces.
+func ExitIfListing(m *testing.M) {
+	if flag.Parse(); flag.Lookup("test.list").Value.String() != "" {
+		os.Exit(m.Run())
+	}
+}
+
 // MainApart is Main with a process and namespaces for each top-level test. Tests then run side by side,
 // and none inherits another's libpcsclite: 2.5's fails once it meets a pcscd with fewer slots than the last.
 func MainApart(m *testing.M) {
-	flag.Parse()
-	if Isolated() || flag.Lookup("test.list").Value.String() != "" {
+	ExitIfListing(m)
+	if Isolated() {
 		Main(m)
 	}
 	command := isolatedCommand()
-	top, below, _ := strings.Cut(flag.Lookup("test.run").Value.String(), "/")
-	with := func(arg string) *exec.Cmd {
-		return exec.Command(command[0], slices.Concat(command[1:], []string{arg})...)
-	}
-	names, err := with("-test.list=" + cmp.Or(top, ".")).Output()
+	names, err := SelectedTests()
 	if err != nil {
-		log.Fatalf("listing the tests: %v", err)
+		log.Fatal(err)
 	}
 
 	var (
@@ -38,10 +62,10 @@ func MainApart(m *testing.M) {
 		mu      sync.Mutex
 		status  int
 	)
-	for name := range strings.FieldsSeq(string(names)) {
+	for _, name := range names {
 		places <- struct{}{}
 		running.Go(func() {
-			out, err := with("-test.run=^" + name + "$/" + below).CombinedOutput()
+			out, err := exec.Command(command[0], append(slices.Clone(command[1:]), RunFlag(name))...).CombinedOutput()
 			<-places
 			mu.Lock()
 			defer mu.Unlock()

@@ -14,8 +14,8 @@ import (
 var initScript string
 
 // writeInitramfs appends this run's scripts to the cached archive: the kernel unpacks both.
-func writeInitramfs(dir, image string, env map[string]string) error {
-	job, err := jobScript(env)
+func writeInitramfs(dir, image string, env map[string]string, args []string) error {
+	job, err := jobScript(env, args)
 	if err != nil {
 		return err
 	}
@@ -43,8 +43,8 @@ func writeInitramfs(dir, image string, env map[string]string) error {
 	return os.WriteFile(filepath.Join(dir, "initramfs"), archive.Bytes(), 0o644)
 }
 
-// jobScript returns a script that starts this test binary as it was started here.
-func jobScript(env map[string]string) (string, error) {
+// jobScript returns a script that starts this test binary, in the same folder.
+func jobScript(env map[string]string, args []string) (string, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return "", err
@@ -63,7 +63,7 @@ func jobScript(env map[string]string) (string, error) {
 		words = append(words, quote(name+"="+value))
 	}
 	words = append(words, quote(self))
-	for _, arg := range os.Args[1:] {
+	for _, arg := range args {
 		words = append(words, quote(arg))
 	}
 	return strings.Join(words, " "), nil

@@ -16,8 +16,10 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -33,6 +35,7 @@ var QEMUReader = bundle.Reader{ID: readers.ID{Vendor: 0x08E6, Product: 0x4433}, 
 // Options describe the machine.
 type Options struct {
 	NoQEMUReader bool
+	TwoMachines  bool // share the tests out, since one emulated machine leaves a processor half idle
 }
 
 type hostStep struct {
@@ -46,22 +49,22 @@ var hostSteps []hostStep
 // too slow in the guest, such as compiling. Call it from an init function.
 func BeforeBoot(test string, run func() error) { hostSteps = append(hostSteps, hostStep{test, run}) }
 
-// Main is the body of a TestMain. It builds the driver and the tool, boots the machine once, and
+// Main is the body of a TestMain. It builds the driver and the tool, boots the machine, and
 // runs the test binary in it as root, with the same flags and GOIFD_ variables.
 func Main(m *testing.M, o Options) {
 	if pcscd.Isolated() {
 		os.Exit(m.Run())
 	}
-	flag.Parse()
+	pcscd.ExitIfListing(m)
 	log.SetFlags(0)
-	status, err := boot(o)
+	status, err := runAll(o)
 	if err != nil {
 		log.Fatal(err)
 	}
 	os.Exit(status)
 }
 
-func boot(o Options) (status int, err error) {
+func runAll(o Options) (status int, err error) {
 	env, err := pcscd.Build()
 	if err != nil {
 		return 0, err
@@ -73,12 +76,42 @@ func boot(o Options) (status int, err error) {
 	if err != nil {
 		return 0, err
 	}
+	var halves [2][]string
+	if o.TwoMachines {
+		names, err := pcscd.SelectedTests()
+		if err != nil {
+			return 0, err
+		}
+		for i, name := range names {
+			halves[i%2] = append(halves[i%2], name)
+		}
+	}
+	if len(halves[1]) == 0 {
+		return boot(o, image, env, os.Args[1:], os.Stdout)
+	}
+
+	only := func(names []string) []string { return append(slices.Clone(os.Args[1:]), pcscd.RunFlag(names...)) }
+	var second struct {
+		sync.WaitGroup
+		output bytes.Buffer
+		status int
+		err    error
+	}
+	second.Go(func() { second.status, second.err = boot(o, image, env, only(halves[1]), &second.output) })
+	status, err = boot(o, image, env, only(halves[0]), os.Stdout)
+	second.Wait()
+	os.Stdout.Write(second.output.Bytes())
+	return cmp.Or(status, second.status), errors.Join(err, second.err)
+}
+
+// boot runs the test binary with args in one machine.
+func boot(o Options, image string, env map[string]string, args []string, output io.Writer) (status int, err error) {
 	dir, err := os.MkdirTemp("", "goifd-vm")
 	if err != nil {
 		return 0, err
 	}
 	defer os.RemoveAll(dir)
-	if err := writeInitramfs(dir, image, env); err != nil {
+	if err := writeInitramfs(dir, image, env, args); err != nil {
 		return 0, err
 	}
 
@@ -91,7 +124,7 @@ func boot(o Options) (status int, err error) {
 	}
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", arguments(o, image)...)
 	qemu.Dir = dir
-	qemu.Stdout = io.MultiWriter(os.Stdout) // a pipe: QEMU opens it anew, which would truncate a file
+	qemu.Stdout = io.MultiWriter(output) // a pipe: QEMU opens it anew, which would truncate a file
 	qemu.Stderr = os.Stderr
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	ran := qemu.Run()
