@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -18,11 +17,8 @@ import (
 
 // addition is a reader on its way to the list.
 type addition struct {
-	device      string
-	defaultName string
-	settings    [][2]string  // keys and values for the reader's table
-	prepare     func() error // runs once the reader is known to be acceptable
-	next        string       // what the user might do next
+	setup.Addition
+	next string // what the user might do next
 }
 
 // addCommands makes the subcommands of "goifd add", which share its flags.
@@ -59,29 +55,8 @@ func (c addCommands) bind(cmd *cobra.Command, plan func(cmd *cobra.Command, args
 }
 
 func (c addCommands) add(cmd *cobra.Command, a addition) error {
-	r := setup.Reader{Name: strings.TrimSpace(*c.name), Device: a.device}
-	if err := system.CheckNew(r, a.defaultName); err != nil {
-		return err
-	}
-	settings := system.Daemon().SettingsPath()
-	for _, s := range a.settings {
-		if err := config.CanSet(settings, r.Device, s[0], s[1]); err != nil {
-			return err
-		}
-	}
-	if a.prepare != nil {
-		if err := a.prepare(); err != nil {
-			return err
-		}
-	}
-	// The settings come first: a Bluetooth reader must never be tried with the wrong key.
-	for _, s := range a.settings {
-		if err := config.Set(settings, r.Device, s[0], s[1]); err != nil {
-			return err
-		}
-	}
-	before := system.Numbering()
-	r, err := system.Add(r, a.defaultName)
+	a.Name = strings.TrimSpace(*c.name)
+	r, before, err := system.Install(a.Addition)
 	if err != nil {
 		return err
 	}
@@ -109,15 +84,12 @@ A USB adapter's number can change, so its name under /dev/serial is used in plac
 	}
 	noProbe := cmd.Flags().Bool("no-probe", false, "take the port as given, even if it is missing or silent")
 	return c.bind(cmd, func(cmd *cobra.Command, args []string) (addition, error) {
-		port := args[0]
-		if !strings.Contains(port, "/") {
-			port = "/dev/" + port
+		port, err := setup.PortPath(args[0])
+		a := setup.Addition{Device: "serial:" + port, DefaultName: readers.ACR1281S.Name}
+		if err == nil && !*noProbe {
+			a.Device, a.Prepare = "serial:"+system.LastingPort(port), probe(cmd, serialframe.Probe, port)
 		}
-		port, err := filepath.Abs(port)
-		if err != nil || *noProbe {
-			return addition{device: "serial:" + port, defaultName: readers.ACR1281S.Name}, err
-		}
-		return addition{device: "serial:" + system.LastingPort(port), defaultName: readers.ACR1281S.Name, prepare: probe(cmd, serialframe.Probe, port)}, nil
+		return addition{Addition: a}, err
 	})
 }
 
@@ -133,10 +105,10 @@ Set the server to raw TCP at the reader's speed, 9600 baud as it powers up, 8N1.
 	noProbe := cmd.Flags().Bool("no-probe", false, "take the address without connecting")
 	return c.bind(cmd, func(cmd *cobra.Command, args []string) (addition, error) {
 		address, err := tcpaddr.Parse(args[0])
-		a := addition{device: "tcp:" + address, defaultName: readers.ACR1281S.Name}
+		a := addition{Addition: setup.Addition{Device: "tcp:" + address, DefaultName: readers.ACR1281S.Name}}
 		a.next = "The link is not encrypted: whoever is on that network can read and forge card commands.\n"
 		if !*noProbe {
-			a.prepare = probe(cmd, serialframe.ProbeTCP, address)
+			a.Prepare = probe(cmd, serialframe.ProbeTCP, address)
 		}
 		return a, err
 	})
@@ -173,7 +145,7 @@ With --name it also renames a reader that goifd lists, for programs that know it
 		if err != nil {
 			return addition{}, err
 		}
-		a := addition{device: setup.USBDevice(device.ID), defaultName: survey.USBName(device)}
+		a := addition{Addition: setup.Addition{Device: setup.USBDevice(device.ID), DefaultName: survey.USBName(device)}}
 		if rival, found := v.Rival(device); found {
 			a.next = fmt.Sprintf("%s lists this reader too, and pcscd picks either driver. To be sure of goifd, %s.\n", rival.Driver, survey.DropRival(rival))
 		}
@@ -182,7 +154,7 @@ With --name it also renames a reader that goifd lists, for programs that know it
 			if m == nil {
 				return a, text.NoneOf("model", *model, config.ModelKeys())
 			}
-			a.settings = [][2]string{{"model", m.Key}}
+			a.Settings = [][2]string{{"model", m.Key}}
 		}
 		return a, nil
 	})

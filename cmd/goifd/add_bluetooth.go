@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"goifd/internal/tool/blesetup"
+	"goifd/internal/tool/setup"
 	"goifd/readers"
 )
 
@@ -44,12 +45,14 @@ A few wrong keys lock the reader for good, so give --key-file if it no longer ha
 		if err != nil {
 			return addition{}, err
 		}
-		a := addition{device: r.Device(), defaultName: readers.ACR3901U.Name + " Bluetooth", settings: r.Settings(), prepare: system.MakeStateFolder}
+		a := addition{Addition: setup.Addition{
+			Device: r.Device(), DefaultName: readers.ACR3901U.Name + " Bluetooth", Settings: r.Settings(), Prepare: system.MakeStateFolder,
+		}}
 		if *noProbe {
 			return a, nil
 		}
 		paired, err := pairWith(cmd, r, *always)
-		if paired && r.Added() && len(a.settings) == 0 {
+		if paired && r.Added() && len(a.Settings) == 0 {
 			err = errOnlyPaired
 		}
 		return a, err

@@ -1,12 +1,7 @@
 package main
 
 import (
-	"errors"
 	"fmt"
-	"path/filepath"
-	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -30,22 +25,14 @@ which pcscd can write to even in its sandbox, and names the reader: desk gives "
 		if err != nil {
 			return a, err
 		}
-		folder := append(args, "reader")[0]
-		if strings.TrimSpace(folder) == "" {
-			return a, errors.New("the name is empty; give one, or no argument")
-		}
-		a.defaultName = setup.VirtualName
-		if !strings.Contains(folder, "/") && folder != "." && folder != ".." {
-			if first, size := utf8.DecodeRuneInString(folder); len(args) > 0 {
-				a.defaultName = string(unicode.ToTitle(first)) + folder[size:]
-			}
-			folder = filepath.Join(setup.VirtualFolder, folder)
-		}
-		if folder, err = filepath.Abs(folder); err != nil {
+		folder, name, err := setup.VirtualPlace(append(args, "reader")[0])
+		if err != nil {
 			return a, err
+		} else if len(args) == 0 {
+			name = setup.VirtualName
 		}
-		a.device = "virtual:" + folder
-		a.prepare = func() error {
+		a.Device, a.DefaultName = "virtual:"+folder, name
+		a.Prepare = func() error {
 			if err := system.MakeCardFolder(folder); err != nil || !cmd.Flags().Changed("model") {
 				return err
 			}

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"image/png"
 	"strconv"
 	"strings"
 
@@ -51,16 +49,7 @@ func (c readerCommands) displayText() *cobra.Command {
 	}
 	at, style := placeFlags(cmd), styleFlags(cmd)
 	return c.bind(cmd, func(_ *cobra.Command, s *readerctl.Session, lines []string) error {
-		for _, line := range lines {
-			if line == "" {
-				line = " "
-			}
-			if err := s.ShowText(line, *at, *style); err != nil {
-				return err
-			}
-			at.Row, style.ClearFirst = at.Row+1, false
-		}
-		return nil
+		return s.ShowLines(lines, *at, *style)
 	})
 }
 
@@ -68,32 +57,12 @@ func (c readerCommands) displayPicture() *cobra.Command {
 	cmd := &cobra.Command{Use: "picture FILE.png", Short: "Show a picture; its dark pixels become dots", Args: cobra.ExactArgs(1)}
 	at, style := placeFlags(cmd), styleFlags(cmd)
 	return c.bind(cmd, func(_ *cobra.Command, s *readerctl.Session, args []string) error {
-		picture, err := loadPicture(args[0])
+		picture, err := readerctl.LoadPicture(args[0])
 		if err != nil {
 			return err
 		}
 		return s.ShowPicture(picture, *at, *style)
 	})
-}
-
-func loadPicture(path string) (readerctl.Picture, error) {
-	data, err := readAtMost(path, 16<<20)
-	if err != nil {
-		return readerctl.Picture{}, err
-	}
-	// The size is checked before the pixels are unpacked.
-	size, err := png.DecodeConfig(bytes.NewReader(data))
-	if err == nil {
-		err = readerctl.CheckSize(size.Width, size.Height)
-	}
-	if err != nil {
-		return readerctl.Picture{}, fmt.Errorf("%s: %w", path, err)
-	}
-	img, err := png.Decode(bytes.NewReader(data))
-	if err != nil {
-		return readerctl.Picture{}, fmt.Errorf("%s: %w", path, err)
-	}
-	return readerctl.NewPicture(img)
 }
 
 func (c readerCommands) backlight() *cobra.Command {
@@ -131,7 +100,7 @@ func (c readerCommands) screen(name, when, secondsHelp string, screen readerctl.
 		if !cmd.Flags().Changed("block") {
 			return errors.New("say with --block where in the flash the picture may go: from 1303, or from 10360 on an MR881")
 		}
-		picture, err := loadPicture(args[0])
+		picture, err := readerctl.LoadPicture(args[0])
 		if err != nil {
 			return err
 		}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -9,28 +8,14 @@ import (
 	"goifd/internal/tool/readerctl"
 )
 
-type readerInfo struct {
-	Model            string `json:"model,omitempty"`
-	Identity         string `json:"identity"`
-	Version          string `json:"version,omitempty"`
-	SerialNumber     string `json:"serial_number,omitempty"`
-	BluetoothAddress string `json:"bluetooth_address,omitempty"`
-	Battery          string `json:"battery,omitempty"`
-}
-
 func (c readerCommands) info() *cobra.Command {
 	cmd := &cobra.Command{Use: "info", Short: "Show all that the reader tells of itself"}
 	asJSON := jsonFlag(cmd)
 	return c.bind(cmd, func(cmd *cobra.Command, s *readerctl.Session, _ []string) error {
-		version, err := s.Version()
-		if err != nil && !errors.Is(err, readerctl.ErrUnsupported) {
+		info, err := s.Info()
+		if err != nil {
 			return err
 		}
-		// Whether these exist depends on the firmware and the link.
-		info := readerInfo{Model: s.Model.Key, Identity: s.Slot.Identity, Version: version}
-		info.SerialNumber, _ = s.SerialNumber()
-		info.BluetoothAddress, _ = s.Address()
-		info.Battery, _ = s.Battery()
 		if *asJSON {
 			return printJSON(cmd, info)
 		}

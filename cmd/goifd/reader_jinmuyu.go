@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -55,18 +54,11 @@ func parseClock(typed string) (time.Time, error) {
 	return time.Time{}, fmt.Errorf(`%q is no time; write "now" or YYYY-MM-DD HH:MM:SS`, typed)
 }
 
-// mr881Flag returns the test for Jinmuyu's larger model. No command tells the models apart, but the
-// USB strings do.
+// mr881Flag returns the test for Jinmuyu's larger model.
 func mr881Flag(cmd *cobra.Command) func(*readerctl.Session) bool {
 	forced := cmd.PersistentFlags().Bool("mr881", false, "the reader is an MR881, although its name does not say so")
 	return func(s *readerctl.Session) bool {
-		names := s.Slot.Name
-		for _, device := range survey.TakeUSB(system).Attached {
-			if device.Node == s.Slot.Node {
-				names += device.Product
-			}
-		}
-		return *forced || strings.Contains(strings.ToUpper(names), "MR88")
+		return *forced || s.IsMR881(survey.TakeUSB(system).Attached)
 	}
 }
 
@@ -111,7 +103,7 @@ func (c readerCommands) flash() *cobra.Command {
 			return errors.New("give the bytes either in hex or with --input")
 		}
 		if *input != "" {
-			if data, err1 = readAtMost(*input, 8<<20+1); err1 != nil { // more than the largest flash holds
+			if data, err1 = readerctl.LoadData(*input); err1 != nil {
 				return err1
 			}
 		}
@@ -119,15 +111,6 @@ func (c readerCommands) flash() *cobra.Command {
 	})
 	cmd.AddCommand(read, write)
 	return cmd
-}
-
-func readAtMost(path string, limit int64) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	return io.ReadAll(io.LimitReader(f, limit))
 }
 
 // parseNumber takes no octal, since the manual writes numbers with leading zeros.

@@ -1,15 +1,11 @@
 package main
 
 import (
-	"bytes"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"goifd/internal/base/atomicfile"
 	"goifd/internal/tool/check"
@@ -29,7 +25,7 @@ which most systems stop a minute after its last client has left.`,
 	choice := readerFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		path := append(args, time.Now().Format("goifd-report-20060102-150405.txt"))[0]
-		if err := checkReportPath(path); err != nil {
+		if err := report.CheckPath(path); err != nil {
 			return err
 		}
 		v := survey.Take(system)
@@ -50,20 +46,4 @@ which most systems stop a minute after its last client has left.`,
 		return nil
 	}
 	return cmd
-}
-
-// checkReportPath comes before the check, whose messages would push the failure out of the recorder.
-func checkReportPath(path string) error {
-	if path == "-" {
-		return nil
-	}
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return fmt.Errorf(`%s is no plain file; name one, or "-" for standard output`, path)
-	} else if old, _ := os.ReadFile(path); err == nil && info.Size() > 0 && !bytes.HasPrefix(old, []byte(report.Title)) {
-		return fmt.Errorf("%s exists and is no report; name another file", path)
-	}
-	if err := unix.Access(filepath.Dir(path), unix.W_OK); err != nil {
-		return fmt.Errorf("cannot write %s: %w", path, err)
-	}
-	return nil
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -11,7 +10,6 @@ import (
 	"goifd/internal/tool/feeder"
 	"goifd/internal/tool/private"
 	"goifd/internal/tool/setup"
-	"goifd/readers"
 )
 
 func newRunCommand() *cobra.Command {
@@ -46,21 +44,8 @@ The driver is the installed one, or the libgoifd.so that GOIFD_LIBRARY names.`,
 				o.Name += " " + strings.ToUpper(model.Name)
 			}
 		}
-		free := model.Slots("")
-		for i, path := range slices.Concat(*cards, *sams) {
-			if i == len(*cards) {
-				free = slices.DeleteFunc(free, func(s cardfolder.Slot) bool { return s.Role != readers.SAM })
-			}
-			loaded, err := load(path)
-			if err != nil {
-				return err
-			}
-			card, err := feeder.Prepare(path, loaded, *keep, model, free)
-			if err != nil {
-				return err
-			}
-			o.Cards = append(o.Cards, card)
-			free = slices.DeleteFunc(free, func(s cardfolder.Slot) bool { return s.Number == card.Slot })
+		if o.Cards, err = feeder.Deal(model, *cards, *sams, *keep, load); err != nil {
+			return err
 		}
 		if len(o.Cards) > 0 {
 			o.Cards[0].Pull = pull

@@ -15,6 +15,7 @@ import (
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/cardfolder"
 	"goifd/internal/tool/dumpfile"
+	"goifd/readers"
 )
 
 // Card is a card on its way into a slot.
@@ -60,6 +61,28 @@ func Prepare(path string, loaded *dumpfile.Card, keep bool, model cardfolder.Mod
 		return card, fmt.Errorf("%s: --keep must write to the file and its folder: %w", path, err)
 	}
 	return card, nil
+}
+
+// Deal gives each card the first free slot that it fits in an empty reader, and then each SAM a SAM slot.
+func Deal(model cardfolder.Model, cards, sams []string, keep bool, load func(path string) (*dumpfile.Card, error)) ([]Card, error) {
+	var dealt []Card
+	free := model.Slots("")
+	for i, path := range slices.Concat(cards, sams) {
+		if i == len(cards) {
+			free = slices.DeleteFunc(free, func(s cardfolder.Slot) bool { return s.Role != readers.SAM })
+		}
+		loaded, err := load(path)
+		if err != nil {
+			return nil, err
+		}
+		card, err := Prepare(path, loaded, keep, model, free)
+		if err != nil {
+			return nil, err
+		}
+		dealt = append(dealt, card)
+		free = slices.DeleteFunc(free, func(s cardfolder.Slot) bool { return s.Number == card.Slot })
+	}
+	return dealt, nil
 }
 
 // stage makes the card's file in a folder, under a name that is no slot's.

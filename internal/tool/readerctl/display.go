@@ -1,10 +1,13 @@
 package readerctl
 
 import (
+	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"image"
 	"image/color"
+	"image/png"
 	"os/exec"
 	"strings"
 	"unicode"
@@ -29,6 +32,17 @@ func bit(set bool, mask byte) byte {
 		return mask
 	}
 	return 0
+}
+
+// ShowLines draws each line a row below the last.
+func (r *Reader) ShowLines(lines []string, at Place, style Style) error {
+	for _, line := range lines {
+		if err := r.ShowText(cmp.Or(line, " "), at, style); err != nil {
+			return err
+		}
+		at.Row, style.ClearFirst = at.Row+1, false
+	}
+	return nil
 }
 
 // ShowText draws one line.
@@ -90,8 +104,8 @@ type Picture struct {
 	dots        []byte
 }
 
-// CheckSize refuses a picture that not even the MR881's display can hold.
-func CheckSize(width, height int) error {
+// checkSize refuses a picture that not even the MR881's display can hold.
+func checkSize(width, height int) error {
 	const maxWidth, maxHeight = 240, 128
 	if width < 1 || height < 1 || width > maxWidth || height > maxHeight {
 		return fmt.Errorf("the picture has %d by %d dots; the largest display has %d by %d", width, height, maxWidth, maxHeight)
@@ -99,10 +113,31 @@ func CheckSize(width, height int) error {
 	return nil
 }
 
+// LoadPicture reads a PNG file.
+func LoadPicture(path string) (Picture, error) {
+	data, err := readAtMost(path, 16<<20)
+	if err != nil {
+		return Picture{}, err
+	}
+	// The size is checked before the pixels are unpacked.
+	size, err := png.DecodeConfig(bytes.NewReader(data))
+	if err == nil {
+		err = checkSize(size.Width, size.Height)
+	}
+	if err != nil {
+		return Picture{}, fmt.Errorf("%s: %w", path, err)
+	}
+	img, err := png.Decode(bytes.NewReader(data))
+	if err != nil {
+		return Picture{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return NewPicture(img)
+}
+
 // NewPicture makes a dot of each dark pixel.
 func NewPicture(img image.Image) (Picture, error) {
 	box := img.Bounds()
-	if err := CheckSize(box.Dx(), box.Dy()); err != nil {
+	if err := checkSize(box.Dx(), box.Dy()); err != nil {
 		return Picture{}, err
 	}
 	p := Picture{width: box.Dx(), rows: (box.Dy() + 7) / 8}

@@ -3,6 +3,8 @@ package readerctl
 import (
 	"bytes"
 	"fmt"
+	"io"
+	"os"
 )
 
 // Jinmuyu's flash, in blocks.
@@ -80,4 +82,16 @@ func (f Flash) Write(block, offset int, data []byte) error {
 		}
 		return err
 	})
+}
+
+// LoadData reads a file for Write. It stops a byte past the largest flash, so that Write refuses the rest.
+func LoadData(path string) ([]byte, error) { return readAtMost(path, blocksMR881*BlockSize+1) }
+
+func readAtMost(path string, limit int64) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, limit))
 }

@@ -5,12 +5,17 @@ import (
 	"errors"
 	"image"
 	"image/color"
+	"image/png"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
 	"goifd/internal/rig/testutil"
+	"goifd/internal/tool/slot"
 	"goifd/readers"
+	"goifd/usb"
 )
 
 // scripted returns a reader that must get exactly the commands of a script of "COMMAND > REPLY" lines.
@@ -185,4 +190,28 @@ func FuzzReplies(f *testing.F) {
 			_, _ = r.Flash(false).Read(0, 0, 3)
 		}
 	})
+}
+
+func TestLinesGoDownwardsAndClearOnce(t *testing.T) {
+	r := scripted(t, readers.Jinmuyu, "FF 00 FC 02 04 04 01 00 41 > 90 00", "FF 00 FC 02 04 00 02 00 20 > 90 00")
+	testutil.Must(t, r.ShowLines([]string{"A", ""}, Place{Row: 1}, Style{ClearFirst: true}))
+}
+
+func TestAPicturesSizeIsCheckedBeforeItsPixels(t *testing.T) {
+	var file bytes.Buffer
+	testutil.Must(t, png.Encode(&file, image.NewGray(image.Rect(0, 0, 241, 8))))
+	path := filepath.Join(t.TempDir(), "wide.png")
+	testutil.Must(t, os.WriteFile(path, file.Bytes()[:33], 0o644)) // the header alone
+	if _, err := LoadPicture(path); err == nil || !strings.Contains(err.Error(), "wide.png: the picture has 241 by 8 dots") {
+		t.Error(err)
+	}
+}
+
+func TestAnMR881IsKnownByItsOwnUSBStrings(t *testing.T) {
+	attached := []*usb.Interface{{Node: "a", Product: "MR801"}, {Node: "b", Product: "mr881 reader"}}
+	for node, want := range map[string]bool{"a": false, "b": true} {
+		if s := (Session{Slot: slot.Slot{Node: node}}); s.IsMR881(attached) != want {
+			t.Errorf("%s is not %v", node, want)
+		}
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"goifd/internal/tool/slot"
 	"goifd/internal/wire/codes"
 	"goifd/readers"
+	"goifd/usb"
 )
 
 // Session is a connection, through pcscd, to a reader itself.
@@ -83,6 +84,41 @@ func (s *Session) Address() (string, error) {
 		return address, nil
 	}
 	return s.BluetoothAddress()
+}
+
+// Info is what a reader tells of itself. Its JSON is part of the tool's interface.
+type Info struct {
+	Model            string `json:"model,omitempty"`
+	Identity         string `json:"identity"`
+	Version          string `json:"version,omitempty"`
+	SerialNumber     string `json:"serial_number,omitempty"`
+	BluetoothAddress string `json:"bluetooth_address,omitempty"`
+	Battery          string `json:"battery,omitempty"`
+}
+
+// Info asks for all of it.
+func (s *Session) Info() (Info, error) {
+	version, err := s.Version()
+	if err != nil && !errors.Is(err, ErrUnsupported) {
+		return Info{}, err
+	}
+	// Whether these exist depends on the firmware and the link.
+	info := Info{Model: s.Model.Key, Identity: s.Slot.Identity, Version: version}
+	info.SerialNumber, _ = s.SerialNumber()
+	info.BluetoothAddress, _ = s.Address()
+	info.Battery, _ = s.Battery()
+	return info, nil
+}
+
+// IsMR881 goes by the reader's name and USB strings, as no command tells Jinmuyu's models apart.
+func (s *Session) IsMR881(attached []*usb.Interface) bool {
+	names := s.Slot.Name
+	for _, device := range attached {
+		if device.Node == s.Slot.Node {
+			names += device.Product
+		}
+	}
+	return strings.Contains(strings.ToUpper(names), "MR88")
 }
 
 // Close leaves the card as it is.

@@ -3,10 +3,12 @@
 package report
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"runtime"
 	"slices"
@@ -23,8 +25,8 @@ import (
 	"goifd/usb"
 )
 
-// Title is a report's first line.
-const Title = "goifd report\n"
+// title is a report's first line.
+const title = "goifd report\n"
 
 // Options say what goes into a report.
 type Options struct {
@@ -43,6 +45,23 @@ func (w *writer) printf(format string, args ...any) {
 	w.WriteString(trace.Prose(w.serials.Replace(fmt.Sprintf(format, args...))))
 }
 
+// CheckPath refuses a path that must not or cannot take a report. It comes before Make,
+// whose messages would push the failure out of the recorder.
+func CheckPath(path string) error {
+	if path == "-" {
+		return nil
+	}
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf(`%s is no plain file; name one, or "-" for standard output`, path)
+	} else if old, _ := os.ReadFile(path); err == nil && info.Size() > 0 && !bytes.HasPrefix(old, []byte(title)) {
+		return fmt.Errorf("%s exists and is no report; name another file", path)
+	}
+	if err := unix.Access(filepath.Dir(path), unix.W_OK); err != nil {
+		return fmt.Errorf("cannot write %s: %w", path, err)
+	}
+	return nil
+}
+
 // Make checks the readers and returns the report.
 func Make(ctx context.Context, v *survey.Survey, o Options) string {
 	// The recorders come first: the check's own messages push older ones out.
@@ -53,7 +72,7 @@ func Make(ctx context.Context, v *survey.Survey, o Options) string {
 	findings := doctor.Examine(ctx, v) // it waits for readers that are still connecting
 
 	w := &writer{serials: serialHider(v)}
-	w.printf("%s\nIt holds no UID, key, PIN, card data or serial number: ?? is a byte that is left out.\n", Title)
+	w.printf("%s\nIt holds no UID, key, PIN, card data or serial number: ?? is a byte that is left out.\n", title)
 	w.printf("\n== Versions\n\n%s", versions(ctx, v, o.Version))
 	w.printf("\n== The doctor's findings\n\n")
 	for _, f := range findings {

@@ -103,12 +103,6 @@ func (s System) Configured() ([]Entry, error) {
 	return all, err
 }
 
-// CheckNew returns what Add would refuse r for, so that a caller can know before it touches a device.
-func (s System) CheckNew(r Reader, fallback string) error {
-	_, err := s.admit(r, fallback)
-	return err
-}
-
 // admit gives a reader with no name the fallback, with a number if a reader has that already.
 func (s System) admit(r Reader, fallback string) (Reader, error) {
 	known, listErr := s.Configured()
