@@ -4,12 +4,10 @@ import (
 	"bufio"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
-	"golang.org/x/sys/unix"
 
 	"goifd/internal/tool/cardcopy"
 )
@@ -39,7 +37,7 @@ func (s *copyScreen) progress(stage string, done, total int) {
 			progressbar.OptionSetWidth(30), progressbar.OptionSetTheme(progressbar.ThemeASCII), progressbar.OptionThrottle(50*time.Millisecond),
 			progressbar.OptionSetPredictTime(false), progressbar.OptionSetElapsedTime(false))
 	}
-	if !s.onTerminal() {
+	if !isTerminal(s.out) {
 		if done == total {
 			bar := newBar(io.Discard)
 			_ = bar.Finish() // only a failed write is an error
@@ -54,15 +52,6 @@ func (s *copyScreen) progress(stage string, done, total int) {
 	if _ = s.bar.Set(done); done == total {
 		s.endLine()
 	}
-}
-
-func (s *copyScreen) onTerminal() bool {
-	f, ok := s.out.(*os.File)
-	if !ok {
-		return false
-	}
-	_, err := unix.IoctlGetTermios(int(f.Fd()), unix.TCGETS)
-	return err == nil
 }
 
 func (s *copyScreen) note(text string) {
@@ -94,7 +83,7 @@ func (s *copyScreen) ask(risk cardcopy.Risk, question string) error {
 	if !strings.HasSuffix(answer, "\n") {
 		fmt.Fprintln(s.out)
 	}
-	if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {
+	if isYes(answer) {
 		return nil
 	}
 	return fmt.Errorf("stopped; to go on, answer y or add %s", flag)

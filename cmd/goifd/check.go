@@ -3,11 +3,9 @@ package main
 import (
 	"bufio"
 	"fmt"
-	"os"
 	"sync"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"goifd/internal/tool/check"
 )
@@ -52,12 +50,9 @@ func chooseUnit(choice *readerChoice) (check.Unit, error) {
 
 // personAt returns nil unless someone can both see a request and decline it.
 func personAt(cmd *cobra.Command) check.Person {
-	in, _ := cmd.InOrStdin().(*os.File)
-	out, _ := cmd.ErrOrStderr().(*os.File)
-	for _, f := range []*os.File{in, out} {
-		if _, err := unix.IoctlGetTermios(int(f.Fd()), unix.TCGETS); err != nil { // a nil file has no valid descriptor
-			return nil
-		}
+	in, out := cmd.InOrStdin(), cmd.ErrOrStderr()
+	if !isTerminal(in) || !isTerminal(out) {
+		return nil
 	}
 	lines := make(chan struct{}, 64)
 	listen := sync.OnceFunc(func() {

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"goifd/internal/base/atomicfile"
 	"goifd/internal/base/text"
@@ -101,4 +103,15 @@ func printJSON[T any](cmd *cobra.Command, value T) error {
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)
 	return encoder.Encode(value)
+}
+
+func isTerminal(stream any) bool {
+	f, _ := stream.(*os.File)
+	_, err := unix.IoctlGetTermios(int(f.Fd()), unix.TCGETS) // a nil file has no valid descriptor
+	return err == nil
+}
+
+func isYes(answer string) bool {
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes"
 }

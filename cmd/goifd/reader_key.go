@@ -4,12 +4,12 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"goifd/internal/tool/blesetup"
 	"goifd/internal/tool/readerctl"
+	"goifd/internal/tool/service"
 )
 
 // yesFlag gives a command --yes, and returns the step that asks unless it was given.
@@ -21,7 +21,7 @@ func yesFlag(cmd *cobra.Command) (confirm func(cmd *cobra.Command, question stri
 		}
 		fmt.Fprintf(cmd.ErrOrStderr(), "%s [y/N] ", question)
 		answer, _ := bufio.NewReader(cmd.InOrStdin()).ReadString('\n') // no answer is a no
-		if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
+		if !isYes(answer) {
 			return errors.New("nothing was changed; --yes goes ahead without asking")
 		}
 		return nil
@@ -53,7 +53,7 @@ The driver passes the command only while allow_escape = true is set for the read
 			return needRoot(err)
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "The reader has the key in %s, which is now its key_file in %s.\n"+
-			"Take allow_escape out again, then run: %s\n", change.File, change.Settings, restartCommand)
+			"Take allow_escape out again, then run: %s\n", change.File, change.Settings, service.RestartCommand)
 		return nil
 	})
 }

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"goifd/internal/tool/send"
 )
@@ -63,7 +62,7 @@ func readAPDUs(cmd *cobra.Command, args []string, file string) ([][]byte, error)
 		}
 		return commands, err
 	case file == "" || file == "-":
-		if _, err := unix.IoctlGetTermios(unix.Stdin, unix.TCGETS); err == nil {
+		if isTerminal(cmd.InOrStdin()) {
 			cmd.PrintErrln("Type one APDU a line, then Ctrl-D to send them.")
 		}
 		return send.Read(cmd.InOrStdin())

@@ -14,8 +14,6 @@ import (
 	"goifd/internal/tool/survey"
 )
 
-const restartCommand = service.RestartCommand
-
 func newSyncCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sync",
