@@ -79,11 +79,8 @@ func drawTrial(t *rapid.T, f *family.Family) trial {
 	}
 
 	size, reach := chip.Size(family.Memory), 1<<17
-	switch f {
-	case family.Classic:
-		c.unit, reach = family.BlockSize, 4096
-	case family.Ultralight:
-		c.unit, reach = family.PageSize, 1024
+	if f.Block > 0 {
+		c.unit, reach = f.Block, family.MaxBlocks*f.Block
 	}
 	length := c.unit * (1 + random.IntN([]int{4, 8, 300 / c.unit}[random.IntN(3)]))
 	at := []int{0, random.IntN(size), max(0, size-length), max(0, size-random.IntN(length+1)), size + random.IntN(size)}[random.IntN(5)]

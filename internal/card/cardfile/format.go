@@ -2,6 +2,7 @@ package cardfile
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"io/fs"
 	"strings"
@@ -41,12 +42,7 @@ func Format(image *family.Image) []byte {
 }
 
 // RowSize returns how many bytes go on one line.
-func RowSize(chip *family.Chip) int {
-	if chip.Family == family.Ultralight {
-		return family.PageSize
-	}
-	return rowSize
-}
+func RowSize(chip *family.Chip) int { return cmp.Or(chip.Family.Block, rowSize) }
 
 // ZoneNames lists the zones that start within a span.
 func ZoneNames(chip *family.Chip, s family.Span) string {

@@ -99,6 +99,8 @@ type Zone struct {
 	Name string
 	Kind Kind
 	Span
+	Explain func(*Image, Span) string // unless nil, words what the bytes mean
+
 	read, write, erase rule // nil is never
 	clears             rule // a write only turns bits to 0
 	hidesItself        bool // the bit that allows reading lies in the zone

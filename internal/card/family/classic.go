@@ -41,7 +41,7 @@ const (
 const FactoryKey = "\xFF\xFF\xFF\xFF\xFF\xFF"
 
 // Classic is the cards with sectors, each opened by one of two keys.
-var Classic = &Family{Name: "MIFARE Classic", Contactless: true}
+var Classic = &Family{Name: "MIFARE Classic", Contactless: true, Block: BlockSize}
 
 // classicNames are those of PC/SC part 3, and FFh with the SAK, which ACS readers give to the rest.
 var classicNames = []mark{
@@ -67,17 +67,17 @@ func classic(name string, size int) *Chip {
 	c.Zones = []Zone{zone("manufacturer block", Identity, Memory, 0, BlockSize-1, nil, nil)}
 	for first, sector := 1, 0; first*BlockSize < size; first, sector = Trailer(first)+1, sector+1 {
 		at := Trailer(first) * BlockSize
-		c.Zones = append(c.Zones,
-			zone(fmt.Sprint("sector ", sector), Data, Memory, first*BlockSize, at-1, nil, nil),
-			zone(fmt.Sprint("trailer ", sector), Secret, Memory, at, at+BlockSize-1, nil, nil))
+		trailer := zone(fmt.Sprint("trailer ", sector), Secret, Memory, at, at+BlockSize-1, nil, nil)
+		trailer.Explain = explainTrailer
+		c.Zones = append(c.Zones, zone(fmt.Sprint("sector ", sector), Data, Memory, first*BlockSize, at-1, nil, nil), trailer)
 	}
 	return c
 }
 
 func formatClassic(m *Image) {
 	m.Set(Memory, 0, manufacturerBlock(m.Parts[UID], len(m.Parts[Memory])))
-	for block := 0; block*BlockSize < len(m.Parts[Memory]); block = Trailer(block) + 1 {
-		m.Set(Memory, Trailer(block)*BlockSize, []byte(FactoryKey+"\xFF\x07\x80\x69"+FactoryKey))
+	for _, trailer := range Trailers(m.Chip) {
+		m.Set(Memory, trailer*BlockSize, []byte(FactoryKey+"\xFF\x07\x80\x69"+FactoryKey))
 	}
 }
 
@@ -120,6 +120,54 @@ func Sector(block int) int {
 	return 32 + (block-128)/16
 }
 
+// FirstBlock returns the first block of a sector.
+func FirstBlock(sector int) int {
+	if sector < 32 {
+		return 4 * sector
+	}
+	return 128 + 16*(sector-32)
+}
+
+// BlockSpan returns where n blocks lie.
+func BlockSpan(block, n int) Span {
+	return Span{Part: Memory, Address: block * BlockSize, Length: n * BlockSize}
+}
+
+// Trailers lists the last block of each sector of a MIFARE Classic.
+func Trailers(chip *Chip) (blocks []int) {
+	for block := 0; block*BlockSize < chip.Size(Memory); block = Trailer(block) + 1 {
+		blocks = append(blocks, Trailer(block))
+	}
+	return blocks
+}
+
+// KeySpan returns where a trailer holds key A or B.
+func KeySpan(trailer int, key Keys) Span {
+	s := Span{Part: Memory, Address: trailer*BlockSize + KeyAOffset, Length: KeySize}
+	if key == WithB {
+		s.Address += KeyBOffset
+	}
+	return s
+}
+
+// AccessSpan returns where a trailer holds the access bits and the byte after them.
+func AccessSpan(trailer int) Span {
+	return Span{Part: Memory, Address: trailer*BlockSize + AccessOffset, Length: KeyBOffset - AccessOffset}
+}
+
+// KeysOf returns the known keys of a MIFARE Classic, each once.
+func KeysOf(image *Image) (keys [][]byte) {
+	for _, trailer := range Trailers(image.Chip) {
+		for _, which := range []Keys{WithA, WithB} {
+			s := KeySpan(trailer, which)
+			if key := image.Bytes(s); image.Known(s) && !slices.ContainsFunc(keys, func(k []byte) bool { return bytes.Equal(k, key) }) {
+				keys = append(keys, bytes.Clone(key))
+			}
+		}
+	}
+	return keys
+}
+
 // Run returns how many of n blocks, from block on, an ACS reader moves at once: the data blocks of
 // one sector, or a trailer alone.
 func Run(block, n int) int { return max(1, min(n, Trailer(block)-block)) }
@@ -142,6 +190,19 @@ func (a Access) condition(block int) byte {
 		group = block & 15 / 5
 	}
 	return a[1]>>(4+group)&1<<2 | a[2]>>group&1<<1 | a[2]>>(4+group)&1
+}
+
+// explainTrailer says what a trailer holds, and whether its access bits can change.
+func explainTrailer(image *Image, trailer Span) string {
+	switch access := AccessOf(image.Bytes(trailer)); {
+	case !image.Known(Span{Address: trailer.Address + AccessOffset, Length: len(access)}):
+		return ""
+	case !access.Valid():
+		return "key A, access bits, key B; the bits contradict themselves, so the sector is locked"
+	case access.Trailer().WriteAccess == 0:
+		return "key A, access bits, key B; the bits cannot be changed"
+	}
+	return "key A, access bits, key B"
 }
 
 // HoldsHiddenKey reports whether a trailer has zeros for a key that a card shows as zeros.

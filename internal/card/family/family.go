@@ -7,6 +7,7 @@ type Family struct {
 	Name        string
 	Type        byte // for Select Card Type; 0 unless it is a contact memory card
 	Contactless bool
+	Block       int // the bytes at one address of a contactless memory card
 
 	Page       int  // a write must not cross a multiple of this on the smallest chip; 0 is no limit
 	Bank       int  // nor must a read cross a multiple of this

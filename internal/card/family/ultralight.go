@@ -6,7 +6,7 @@ import (
 )
 
 // Ultralight is the tags with pages of four bytes: MIFARE Ultralight, its C and EV1, and NTAG21x.
-var Ultralight = &Family{Name: "MIFARE Ultralight", Contactless: true}
+var Ultralight = &Family{Name: "MIFARE Ultralight", Contactless: true, Block: PageSize}
 
 var ultralightNames = []mark{
 	{name: 0x0003, size: 64, chip: "ultralight"},

@@ -267,9 +267,9 @@ func TestUnknownBytesLeaveTheCardsOwn(t *testing.T) {
 		t.Errorf("%v; the code is % X", err, card.Parts[family.Security])
 	}
 	card, want = cardWith("mifare1k", memory(0x3A, "02*6")), cardWith("mifare1k", memory(0x30, "01*6"))
-	want.SetKnown(cardfile.KeySpan(3, family.WithB), false)
-	if err := newJob(card, "FF*6").Restore(want); err != nil || !bytes.Equal(card.Bytes(blockSpan(3, 1)), hex("01*6 FF 07 80 69 02*6")) {
-		t.Errorf("%v; the trailer is % X", err, card.Bytes(blockSpan(3, 1)))
+	want.SetKnown(family.KeySpan(3, family.WithB), false)
+	if err := newJob(card, "FF*6").Restore(want); err != nil || !bytes.Equal(card.Bytes(family.BlockSpan(3, 1)), hex("01*6 FF 07 80 69 02*6")) {
+		t.Errorf("%v; the trailer is % X", err, card.Bytes(family.BlockSpan(3, 1)))
 	}
 }
 
@@ -327,7 +327,7 @@ func TestARestoreEitherSucceedsOrWritesNothing(t *testing.T) {
 				j = withPassword(card)
 			}
 			if chip.Family == family.Classic {
-				j.Keys = cardfile.KeysOf(card)
+				j.Keys = family.KeysOf(card)
 			}
 			before := card.Clone()
 			err := j.Restore(want)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 
-	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
 )
 
@@ -27,18 +26,6 @@ func (c *classicCard) zeroKeysRemark() string {
 		return ""
 	}
 	return fmt.Sprintf(", %d of them to zeros, which is also what a hidden key reads as", c.zeroKeys)
-}
-
-func blockSpan(block, n int) family.Span {
-	return family.Span{Part: family.Memory, Address: block * family.BlockSize, Length: n * family.BlockSize}
-}
-
-func firstBlock(trailer int) int {
-	first := trailer
-	for first > 0 && family.Trailer(first-1) == trailer {
-		first--
-	}
-	return first
 }
 
 func (c *Copier) newClassic(keys [][]byte) *classicCard {
@@ -123,7 +110,7 @@ func (c *classicCard) find(trailer int, which family.Keys) (bool, error) {
 	for i, key := range c.keys {
 		if ok, err := c.authenticate(trailer, which, key); err != nil || ok {
 			c.keys[0], c.keys[i] = key, c.keys[0]
-			c.image.Set(family.Memory, cardfile.KeySpan(trailer, which).Address, key)
+			c.image.Set(family.Memory, family.KeySpan(trailer, which).Address, key)
 			return ok, err
 		}
 	}
@@ -132,11 +119,11 @@ func (c *classicCard) find(trailer int, which family.Keys) (bool, error) {
 
 // keyFor returns a known key among those with a right, or none.
 func (c *classicCard) keyFor(trailer int, right family.Keys) family.Keys {
-	if !c.image.Known(cardfile.AccessSpan(trailer)) {
+	if !c.image.Known(family.AccessSpan(trailer)) {
 		return 0
 	}
 	for _, key := range []family.Keys{family.WithA, family.WithB} {
-		if key&right&c.access(trailer).Usable() != 0 && c.image.Known(cardfile.KeySpan(trailer, key)) {
+		if key&right&c.access(trailer).Usable() != 0 && c.image.Known(family.KeySpan(trailer, key)) {
 			return key
 		}
 	}
@@ -144,7 +131,7 @@ func (c *classicCard) keyFor(trailer int, right family.Keys) family.Keys {
 }
 
 func (c *classicCard) access(trailer int) family.Access {
-	return family.AccessOf(c.image.Bytes(blockSpan(trailer, 1)))
+	return family.AccessOf(c.image.Bytes(family.BlockSpan(trailer, 1)))
 }
 
 // open authenticates with a key that is known to fit.
@@ -167,7 +154,7 @@ func writeCommand(block int, data []byte) []byte {
 // survey reads every sector afresh.
 func (c *classicCard) survey(stage string, chip *family.Chip) error {
 	c.image = chip.Unknown()
-	all, opened := cardfile.Trailers(chip), false
+	all, opened := family.Trailers(chip), false
 	for i, trailer := range all {
 		err := c.readTrailer(trailer)
 		if err == nil {
@@ -176,7 +163,7 @@ func (c *classicCard) survey(stage string, chip *family.Chip) error {
 		if err != nil {
 			return fmt.Errorf("sector %d: %w", family.Sector(trailer), err)
 		}
-		opened = opened || c.image.Known(cardfile.AccessSpan(trailer))
+		opened = opened || c.image.Known(family.AccessSpan(trailer))
 		c.Progress(stage, i+1, len(all))
 	}
 	if !opened {
@@ -187,14 +174,14 @@ func (c *classicCard) survey(stage string, chip *family.Chip) error {
 
 func (c *classicCard) readTrailer(trailer int) error {
 	for _, which := range []family.Keys{family.WithA, family.WithB} {
-		if c.image.Known(cardfile.KeySpan(trailer, which)) {
+		if c.image.Known(family.KeySpan(trailer, which)) {
 			break // key A showed it
 		}
 		ok, err := c.find(trailer, which)
 		if err != nil {
 			return err
 		}
-		if !ok || c.image.Known(cardfile.AccessSpan(trailer)) {
+		if !ok || c.image.Known(family.AccessSpan(trailer)) {
 			continue
 		}
 		data, status, err := c.exchange(readCommand(trailer, family.BlockSize))
@@ -204,9 +191,9 @@ func (c *classicCard) readTrailer(trailer int) error {
 		if status != family.OK || len(data) < family.BlockSize {
 			continue // a key B that is mere data, or a sector locked for good
 		}
-		c.image.Set(family.Memory, cardfile.AccessSpan(trailer).Address, data[family.AccessOffset:family.KeyBOffset])
+		c.image.Set(family.Memory, family.AccessSpan(trailer).Address, data[family.AccessOffset:family.KeyBOffset])
 		if c.access(trailer).Trailer().ReadKeyB&which != 0 {
-			c.image.Set(family.Memory, cardfile.KeySpan(trailer, family.WithB).Address, data[family.KeyBOffset:family.BlockSize])
+			c.image.Set(family.Memory, family.KeySpan(trailer, family.WithB).Address, data[family.KeyBOffset:family.BlockSize])
 		}
 	}
 	return nil
@@ -215,7 +202,7 @@ func (c *classicCard) readTrailer(trailer int) error {
 func (c *classicCard) readData(trailer int) error {
 	reader := func(block int) family.Keys { return c.keyFor(trailer, c.access(trailer).Data(block).Read) }
 	var current family.Keys
-	for next := firstBlock(trailer); next < trailer; {
+	for next := family.FirstBlock(family.Sector(trailer)); next < trailer; {
 		block, key := next, reader(next)
 		for next++; c.MultiBlock && next < trailer && reader(next) == key; {
 			next++
@@ -224,12 +211,12 @@ func (c *classicCard) readData(trailer int) error {
 			continue
 		}
 		if key != current {
-			if err := c.open(trailer, key, c.image.Bytes(cardfile.KeySpan(trailer, key))); err != nil {
+			if err := c.open(trailer, key, c.image.Bytes(family.KeySpan(trailer, key))); err != nil {
 				return err
 			}
 			current = key
 		}
-		s := blockSpan(block, next-block)
+		s := family.BlockSpan(block, next-block)
 		data, err := c.read(readCommand(block, s.Length), s.Length)
 		if err != nil {
 			return err
@@ -240,19 +227,19 @@ func (c *classicCard) readData(trailer int) error {
 }
 
 func (c *Copier) restoreClassic(want *family.Image) error {
-	card := c.newClassic(slices.Concat(c.Keys, cardfile.KeysOf(want)))
+	card := c.newClassic(slices.Concat(c.Keys, family.KeysOf(want)))
 	defer card.forgetKey()
 	if err := card.survey("reading", want.Chip); err != nil {
 		return err
 	}
 	var p plan
-	for _, trailer := range cardfile.Trailers(want.Chip) {
+	for _, trailer := range family.Trailers(want.Chip) {
 		if err := card.planSector(&p, want, trailer); err != nil {
 			return unwritten(fmt.Errorf("sector %d: %w", family.Sector(trailer), err))
 		}
 	}
 	if card.newKeys > 0 {
-		p.risk("change %d of the card's %d keys%s", card.newKeys, 2*len(cardfile.Trailers(want.Chip)), card.zeroKeysRemark())
+		p.risk("change %d of the card's %d keys%s", card.newKeys, 2*len(family.Trailers(want.Chip)), card.zeroKeysRemark())
 	}
 	if err := c.run(&p); err != nil {
 		return err
@@ -271,12 +258,12 @@ func (c *Copier) restoreClassic(want *family.Image) error {
 }
 
 func (c *classicCard) planSector(p *plan, want *family.Image, trailer int) error {
-	for block := max(firstBlock(trailer), 1); block <= trailer; block++ { // block 0 is the maker's
-		data, differs, whole := merged(want, c.image, blockSpan(block, 1))
+	for block := max(family.FirstBlock(family.Sector(trailer)), 1); block <= trailer; block++ { // block 0 is the maker's
+		data, differs, whole := merged(want, c.image, family.BlockSpan(block, 1))
 		switch {
 		case !differs:
 			continue
-		case !c.image.Known(cardfile.AccessSpan(trailer)):
+		case !c.image.Known(family.AccessSpan(trailer)):
 			return errors.New("none of the keys opens it; give its key with --key")
 		case !whole:
 			return fmt.Errorf("block %d is known only in part, from the file and the card together; give the sector's keys with --key", block)
@@ -295,7 +282,7 @@ func (c *classicCard) planSector(p *plan, want *family.Image, trailer int) error
 		case which == 0:
 			return fmt.Errorf("block %d needs the sector's other key; give it with --key", block)
 		}
-		key := bytes.Clone(c.image.Bytes(cardfile.KeySpan(trailer, which)))
+		key := bytes.Clone(c.image.Bytes(family.KeySpan(trailer, which)))
 		if block == trailer { // for the read-back: a key may be partly the file's and partly the card's
 			c.keys = c.newClassic(append(c.keys, data[:family.KeySize], data[family.KeyBOffset:])).keys
 		}
@@ -325,14 +312,14 @@ func (c *classicCard) planTrailer(p *plan, want *family.Image, trailer int, data
 	}
 	right := family.WithA | family.WithB
 	for _, key := range []family.Keys{family.WithA, family.WithB} {
-		if value, differs, _ := merged(want, c.image, cardfile.KeySpan(trailer, key)); differs {
+		if value, differs, _ := merged(want, c.image, family.KeySpan(trailer, key)); differs {
 			right &= rights.WriteKeys
 			if c.newKeys++; uniform(value) && value[0] == 0 {
 				c.zeroKeys++
 			}
 		}
 	}
-	if _, differs, _ := merged(want, c.image, cardfile.AccessSpan(trailer)); differs {
+	if _, differs, _ := merged(want, c.image, family.AccessSpan(trailer)); differs {
 		right &= rights.WriteAccess
 		if next.Trailer().WriteAccess == 0 {
 			p.risk("give sector %d access bits that can never be changed", family.Sector(trailer))

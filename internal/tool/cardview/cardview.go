@@ -63,8 +63,8 @@ func Of(image *family.Image) View {
 // remark says what a zone's bits mean.
 func remark(image *family.Image, z *family.Zone) string {
 	state := family.State{Image: image}
-	if image.Chip.Family == family.Classic && z.Kind == family.Secret {
-		return accessRemark(image, z.Span)
+	if z.Explain != nil {
+		return z.Explain(image, z.Span)
 	}
 	if !image.Known(z.Span) {
 		return ""
@@ -86,18 +86,6 @@ func remark(image *family.Image, z *family.Zone) string {
 		}
 	}
 	return ""
-}
-
-func accessRemark(image *family.Image, trailer family.Span) string {
-	switch access := family.AccessOf(image.Bytes(trailer)); {
-	case !image.Known(family.Span{Address: trailer.Address + family.AccessOffset, Length: len(access)}):
-		return ""
-	case !access.Valid():
-		return "key A, access bits, key B; the bits contradict themselves, so the sector is locked"
-	case access.Trailer().WriteAccess == 0:
-		return "key A, access bits, key B; the bits cannot be changed"
-	}
-	return "key A, access bits, key B"
 }
 
 // Text returns the view as a hex listing.

@@ -79,17 +79,15 @@ func classicFits(cells []cardfile.Cell, size int, sparse bool) bool {
 // card shows access bits of zeros.
 func (c *Card) forgetUnreadSectors() {
 	var unread []family.Span
-	first := 0
-	for _, trailer := range cardfile.Trailers(c.Chip) {
-		if access := cardfile.AccessSpan(trailer); c.Known(access) && zeros(c.Bytes(access)) {
+	for sector, trailer := range family.Trailers(c.Chip) {
+		if access := family.AccessSpan(trailer); c.Known(access) && zeros(c.Bytes(access)) {
 			unread = append(unread, access)
-			for block := first; block < trailer; block++ {
-				if s := (family.Span{Address: block * family.BlockSize, Length: family.BlockSize}); zeros(c.Bytes(s)) {
+			for block := family.FirstBlock(sector); block < trailer; block++ {
+				if s := family.BlockSpan(block, 1); zeros(c.Bytes(s)) {
 					unread = append(unread, s)
 				}
 			}
 		}
-		first = trailer + 1
 	}
 	c.forget(unread...)
 }
@@ -97,11 +95,11 @@ func (c *Card) forgetUnreadSectors() {
 // forgetHiddenKeys drops the zeros that a card shows for key A, and for key B unless that may be read.
 func (c *Card) forgetHiddenKeys(trustZeros bool) {
 	var hidden []family.Span
-	for _, trailer := range cardfile.Trailers(c.Chip) {
-		access, accessKnown := family.Access(c.Bytes(cardfile.AccessSpan(trailer))), c.Known(cardfile.AccessSpan(trailer))
+	for _, trailer := range family.Trailers(c.Chip) {
+		access, accessKnown := family.Access(c.Bytes(family.AccessSpan(trailer))), c.Known(family.AccessSpan(trailer))
 		for _, key := range []family.Keys{family.WithA, family.WithB} {
 			shown := key == family.WithB && accessKnown && access.Valid() && access.Trailer().ReadKeyB != 0
-			if s := cardfile.KeySpan(trailer, key); c.Known(s) && zeros(c.Bytes(s)) && !shown && !trustZeros {
+			if s := family.KeySpan(trailer, key); c.Known(s) && zeros(c.Bytes(s)) && !shown && !trustZeros {
 				hidden = append(hidden, s)
 			}
 		}
@@ -114,14 +112,14 @@ func (c *Card) forgetHiddenKeys(trustZeros bool) {
 // forgetUnreadBlocks drops the zeros of a block that only key B reads, where the dump was made with key A alone.
 func (c *Card) forgetUnreadBlocks() {
 	var unread []family.Span
-	for sector, trailer := range cardfile.Trailers(c.Chip) {
-		bits := cardfile.AccessSpan(trailer)
+	for sector, trailer := range family.Trailers(c.Chip) {
+		bits := family.AccessSpan(trailer)
 		access := family.Access(c.Bytes(bits))
-		if !c.Known(bits) || !access.Valid() || !c.Known(cardfile.KeySpan(trailer, family.WithA)) || c.Known(cardfile.KeySpan(trailer, family.WithB)) {
+		if !c.Known(bits) || !access.Valid() || !c.Known(family.KeySpan(trailer, family.WithA)) || c.Known(family.KeySpan(trailer, family.WithB)) {
 			continue
 		}
-		for block := firstBlock(sector); block < trailer; block++ {
-			s := family.Span{Address: block * family.BlockSize, Length: family.BlockSize}
+		for block := family.FirstBlock(sector); block < trailer; block++ {
+			s := family.BlockSpan(block, 1)
 			if access.Data(block).Read&family.WithA == 0 && zeros(c.Bytes(s)) {
 				unread = append(unread, s)
 			}

@@ -65,10 +65,10 @@ func TestADumpComesBackAsItsOwnTypeOrAsksForIt(t *testing.T) {
 func TestNoFormatTurnsAnUnknownKeyIntoAKnownOne(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		card := &Card{Image: blank("mifaremini")}
-		for _, trailer := range cardfile.Trailers(card.Chip) {
-			card.Set(family.Memory, cardfile.AccessSpan(trailer).Address, hex("78 77 88"))
+		for _, trailer := range family.Trailers(card.Chip) {
+			card.Set(family.Memory, family.AccessSpan(trailer).Address, hex("78 77 88"))
 			for _, key := range []family.Keys{family.WithA, family.WithB} {
-				if s := cardfile.KeySpan(trailer, key); rapid.Bool().Draw(t, "unknown") {
+				if s := family.KeySpan(trailer, key); rapid.Bool().Draw(t, "unknown") {
 					card.forget(s)
 				} else {
 					card.Set(s.Part, s.Address, rapid.SliceOfN(rapid.ByteMin(1), s.Length, s.Length).Draw(t, "key"))

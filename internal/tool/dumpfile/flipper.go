@@ -173,8 +173,8 @@ func (f flipperFile) readClassic(d *dump) error {
 		} else if len(bits) != 8 {
 			return f[name].errorf("a key map has 8 bytes, not %d", len(bits))
 		}
-		for sector, trailer := range cardfile.Trailers(chipOfSize(family.Classic, d.size)) {
-			s := cardfile.KeySpan(trailer, key)
+		for sector, trailer := range family.Trailers(chipOfSize(family.Classic, d.size)) {
+			s := family.KeySpan(trailer, key)
 			if cells := d.cells[s.Address:s.End()]; binary.BigEndian.Uint64(bits)>>sector&1 == 0 && (key == family.WithA || zeros(values(cells))) {
 				clear(cells)
 			}

@@ -59,7 +59,7 @@ func decodeKeys(name string, data []byte) ([][]byte, error) {
 	first := strings.ToLower(firstLine(s))
 	switch {
 	case err == nil && card.Chip.Family == family.Classic:
-		return cardfile.KeysOf(card.Image), nil
+		return family.KeysOf(card.Image), nil
 	case err == nil:
 		return nil, errNoKey
 	case isText && strings.HasPrefix(first, "filetype") && strings.HasSuffix(first, strings.ToLower(flipperKeys)):

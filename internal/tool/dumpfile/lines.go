@@ -43,14 +43,6 @@ func parseLines(s string) (*dump, error) {
 	return d, nil
 }
 
-// firstBlock returns the first block of a sector.
-func firstBlock(sector int) int {
-	if sector < 32 {
-		return 4 * sector
-	}
-	return 128 + 16*(sector-32)
-}
-
 // put stores a block or page, and leaves those before it unknown until they come.
 func (d *dump) put(index int, row []cardfile.Cell) {
 	at := index * len(row)
@@ -69,7 +61,7 @@ func parseMCT(s string) (*dump, error) {
 	block, end := 0, 0
 	whole := func() error {
 		if sector := family.Sector(end - 1); block != end {
-			return heading.errorf("sector %d has %d lines, not %d", sector, block-firstBlock(sector), end-firstBlock(sector))
+			return heading.errorf("sector %d has %d lines, not %d", sector, block-family.FirstBlock(sector), end-family.FirstBlock(sector))
 		}
 		return nil
 	}
@@ -86,8 +78,8 @@ func parseMCT(s string) (*dump, error) {
 			} else if slices.Contains(seen, sector) {
 				return nil, l.errorf("sector %d is given twice", sector)
 			}
-			heading, seen, block, end = l, append(seen, sector), firstBlock(sector), firstBlock(sector+1)
-		case l.text[0] == '*' && seen != nil && block == firstBlock(seen[len(seen)-1]):
+			heading, seen, block, end = l, append(seen, sector), family.FirstBlock(sector), family.FirstBlock(sector+1)
+		case l.text[0] == '*' && seen != nil && block == family.FirstBlock(seen[len(seen)-1]):
 			d.put(end-1, make([]cardfile.Cell, family.BlockSize))
 			block = end
 		case seen == nil:
@@ -123,7 +115,7 @@ var compact = strings.NewReplacer(" ", "", "??", unknownInDump)
 
 func encodeLines(image *family.Image, headed bool) (out []byte) {
 	rows(image, func(block int, hex string) {
-		if sector := family.Sector(block); headed && block == firstBlock(sector) {
+		if sector := family.Sector(block); headed && block == family.FirstBlock(sector) {
 			out = fmt.Appendf(out, "+Sector: %d\n", sector)
 		}
 		out = append(append(out, compact.Replace(hex)...), '\n')

@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"goifd/internal/base/text"
-	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
 )
 
@@ -100,9 +99,9 @@ func encodeProxmark(image *family.Image) []byte {
 	var blocks, keys []string
 	if atqa, sak := selectAnswers(image); image.Chip.Family == family.Classic {
 		kind, card = "mfcard", fmt.Sprintf(`"ATQA": "%X", "SAK": "%02X"`, atqa, sak)
-		for sector, t := range cardfile.Trailers(image.Chip) {
+		for sector, t := range family.Trailers(image.Chip) {
 			keys = append(keys, fmt.Sprintf(`"%d": {"KeyA": "%X", "KeyB": "%X", "AccessConditions": "%X"}`, sector,
-				image.Bytes(cardfile.KeySpan(t, family.WithA)), image.Bytes(cardfile.KeySpan(t, family.WithB)), image.Bytes(cardfile.AccessSpan(t))))
+				image.Bytes(family.KeySpan(t, family.WithA)), image.Bytes(family.KeySpan(t, family.WithB)), image.Bytes(family.AccessSpan(t))))
 		}
 	} else {
 		kind, card = "mfu", fmt.Sprintf(`"Version": "%X", "TBO_0": "0000", "TBO_1": "00", "Signature": "%X"`, versionOf(image.Chip), make([]byte, signatureSize))

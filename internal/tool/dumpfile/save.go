@@ -54,7 +54,7 @@ func (o Output) Check(chip *family.Chip) error {
 	case format == MCT && chip.Family != family.Classic, format == Flipper && flipperName(chip) == "",
 		format == Proxmark && chip.Family != family.Classic && chip.Family != family.Ultralight:
 		return fmt.Errorf("a %s cannot hold a card of type %s; use a name that ends in .card", format, chip.Name)
-	case !o.Export && len(chip.Parts) > 1 && chip.Family != family.Classic && chip.Family != family.Ultralight:
+	case !o.Export && len(chip.Parts) > 1 && chip.Family.Block == 0:
 		return fmt.Errorf(`a %s holds only the main memory of type %s; use a name that ends in .card, and "goifd card export"`, format, chip.Name)
 	}
 	return nil
@@ -122,7 +122,7 @@ func filled(image *family.Image) *family.Image {
 				if !state.Shows(s.Part, at) || image.Chip.Size(family.Config) > 0 {
 					out.Parts[s.Part][at] = state.Hidden()
 				}
-			case z != nil && z.Kind == family.Secret, image.Chip.Family == family.Classic, image.Chip.Family == family.Ultralight:
+			case z != nil && z.Kind == family.Secret, image.Chip.Family.Block > 0:
 				out.Parts[s.Part][at] = 0
 			}
 		}
