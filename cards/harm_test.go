@@ -202,7 +202,7 @@ func (c trial) run(t *rapid.T, m mishap, exchange int) int {
 func TestAWriteChangesOnlyWhatItNamesWhateverGoesWrong(t *testing.T) {
 	var families []*family.Family
 	for _, chip := range family.Chips() {
-		if f := chip.Family; (f.Type != 0 || f == family.Classic || f == family.Ultralight) && !slices.Contains(families, f) {
+		if f := chip.Family; (f.Type != 0 || f.Block > 0) && !slices.Contains(families, f) {
 			families = append(families, f)
 		}
 	}

@@ -55,6 +55,15 @@ func TestEveryATRIsWellFormedAndLeadsBack(t *testing.T) {
 	}
 }
 
+// The tests of copying and of harm pass over a family that has neither.
+func TestEveryMemoryFamilyHasATypeOrABlock(t *testing.T) {
+	for _, e := range table {
+		if f := e.family; f != Processor && f.Type == 0 && f.Block == 0 {
+			t.Errorf("%s has neither", f.Name)
+		}
+	}
+}
+
 func TestEachCodeHasOneMeaningInItsFamily(t *testing.T) {
 	for _, chip := range Chips() {
 		for i := range chip.Codes {

@@ -93,7 +93,7 @@ func wantError(t *testing.T, err error, part string) {
 
 func TestEveryMemoryCardGoesRoundOnEveryReader(t *testing.T) {
 	for _, chip := range family.Chips() {
-		if chip.Family.Type == 0 && chip.Family != family.Classic && chip.Family != family.Ultralight {
+		if chip.Family.Type == 0 && chip.Family.Block == 0 {
 			continue
 		}
 		want := chip.New()
