@@ -9,6 +9,7 @@ package cardfile
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -89,6 +90,29 @@ func AsText(data []byte) (string, bool) {
 
 // Parse reads text as text.Decode returns it.
 func Parse(s string) (*File, error) {
+	f, err := parseText(s)
+	if err != nil {
+		return nil, cmp.Or(findControl(s), err)
+	}
+	return f, nil
+}
+
+// findControl names a control character outside the comments. It does not show, so any other complaint would mislead.
+func findControl(s string) error {
+	number := 0
+	for raw := range strings.Lines(s) {
+		number++
+		content, _, _ := strings.Cut(raw, "#")
+		for _, r := range content {
+			if unicode.IsControl(r) && !unicode.IsSpace(r) {
+				return fmt.Errorf("line %d: the control character %U may only stand in a comment; type the line again", number, r)
+			}
+		}
+	}
+	return nil
+}
+
+func parseText(s string) (*File, error) {
 	var p parser
 	number, prose := 0, 0
 	for raw := range strings.Lines(s) {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -89,7 +90,7 @@ func Decode(name string, data []byte, o Options) (*Card, error) {
 		return nil, errors.New("it is empty")
 	}
 	var textErr error
-	if s, isText := cardfile.AsText(data); isText {
+	if s, isText := cardfile.AsText(data); isText || isCardFile(s) {
 		card, err := decodeText(s, o)
 		if err == nil || (Output{Path: name, Export: true}).format() != Raw {
 			return card, err
@@ -122,7 +123,7 @@ func decodeText(s string, o Options) (*Card, error) {
 		d, err = parseProxmark(s)
 	case strings.HasPrefix(first, "filetype"):
 		d, err = parseFlipper(s)
-	case strings.HasPrefix(first, "format"), strings.HasPrefix(first, "type") && strings.Contains(first, "="):
+	case strings.HasPrefix(first, "format"), isCardFile(s):
 		return parseCardFile(s, o)
 	case strings.Contains(strings.ToLower(s), sectorHeading):
 		d, err = parseMCT(s)
@@ -136,6 +137,15 @@ func decodeText(s string, o Options) (*Card, error) {
 		return nil, err
 	}
 	return d.card(o)
+}
+
+// escapes matches what a copy from a terminal may bring along.
+var escapes = regexp.MustCompile(`\x1B(\[[0-9;?]*[@-~])?`)
+
+// isCardFile looks past escapes, so that it is the card file's parser that complains of them.
+func isCardFile(s string) bool {
+	key, _, isPair := strings.Cut(strings.ToLower(firstLine(escapes.ReplaceAllString(s, ""))), "=")
+	return isPair && (strings.HasPrefix(key, "format") || strings.HasPrefix(key, "type"))
 }
 
 func parseCardFile(s string, o Options) (*Card, error) {

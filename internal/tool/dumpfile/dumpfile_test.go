@@ -335,3 +335,25 @@ func FuzzKeys(f *testing.F) {
 		}
 	})
 }
+
+func TestAControlCharacterInACardFileIsNamed(t *testing.T) {
+	const head, rows = "format = 1\ntype = at24c01\n", "[memory]\n00-7F = FF\n"
+	long := "# " + strings.Repeat("-", 300) + "\n"
+	for _, c := range []struct{ text, want string }{
+		{"\x1b[200~" + head + rows, "line 1: the control character U+001B"},
+		{"\x1b" + long + head + rows, "line 1: the control character U+001B"},
+		{"format = 1\x1b\n", "line 1: the control character U+001B"},
+		{head + "\x1b[1m[memory]\x1b[0m\n", "line 3: the control character U+001B"},
+		{head + "[memory]\n\x1b00-7F = FF\n" + long, "line 4: the control character U+001B"},
+		{head + rows + "\x1a", "line 5: the control character U+001A"},
+		{"format = 1\ntype = scripted\natr = 3B 00\n[script]\n\x1b\n" + long, "line 5: the control character U+001B"},
+		{head + "# \x1b[0m\n[memry]\n", "line 4: unknown section"},
+	} {
+		if _, err := Decode("a.card", []byte(c.text), Options{}); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%.60q: got %v, want %s", c.text, err, c.want)
+		}
+	}
+	if _, err := Decode("a.card", []byte(head+"# \x1b[0m\n"+rows), Options{}); err != nil {
+		t.Errorf("in a comment: %v", err)
+	}
+}
