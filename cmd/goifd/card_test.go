@@ -76,6 +76,15 @@ func TestCardCommandsLoseNothingAndSayWhatToDo(t *testing.T) {
 	}
 }
 
+func TestAPartOfATypesNameBringsUpEveryTypeThatItFits(t *testing.T) {
+	t.Chdir(t.TempDir())
+	const classics = `did you mean "mifaremini", "mifare1k", "mifareplus2k" or "mifare4k"?`
+	cardTool(t, 1, "new mifare x", classics)
+	cardTool(t, 1, "new MIFARE-Classic x", classics)
+	cardTool(t, 1, "show --type ntag x", `did you mean "ntag213", "ntag215" or "ntag216"?`)
+	cardTool(t, 1, "new 1 x", `unknown card type "1". The types are`)
+}
+
 func TestCardExportAndImportGoRound(t *testing.T) {
 	t.Chdir(t.TempDir())
 	cardTool(t, 0, "new mifare4k a.card")

@@ -192,10 +192,29 @@ func (p *parser) parseHead(name, value string) error {
 
 // FindType returns the type that a person names, or says which they may mean.
 func FindType(name string) (*family.Chip, error) {
-	if chip := family.ByName(strings.NewReplacer(" ", "", "-", "", "_", "").Replace(name)); chip != nil {
+	wanted := fold(name)
+	if chip := family.ByName(wanted); chip != nil {
 		return chip, nil
 	}
+	var byName, byFamily []string
+	for _, chip := range family.Chips() {
+		if strings.Contains(chip.Name, wanted) {
+			byName = append(byName, strconv.Quote(chip.Name))
+		} else if strings.Contains(fold(chip.Family.Name), wanted) {
+			byFamily = append(byFamily, strconv.Quote(chip.Name))
+		}
+	}
+	if byName == nil {
+		byName = byFamily
+	}
+	if last := len(byName) - 1; last > 0 && len(wanted) >= 3 {
+		return nil, fmt.Errorf("unknown card type %q; did you mean %s or %s?", shorten(name), strings.Join(byName[:last], ", "), byName[last])
+	}
 	return nil, text.Unknown("card type", shorten(name), family.Names())
+}
+
+func fold(name string) string {
+	return strings.ToLower(strings.NewReplacer(" ", "", "-", "", "_", "").Replace(name))
 }
 
 func shorten(s string) string { return fmt.Sprintf("%.40s", s) }
