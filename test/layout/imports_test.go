@@ -2,8 +2,10 @@
 package layout
 
 import (
+	"io/fs"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -28,17 +30,20 @@ var floors = [][]string{
 	{"iso7816", "readers", "."},
 }
 
-// barred lists what a part must not import although it lies lower.
+// barred lists what a folder must not import although it lies lower, or in the same part.
 var barred = map[string][]string{
 	"cmd/ifdhandler": {"internal/tool"},
 	// The firmware and the driver each have a codec, so that they cannot share a mistake.
-	"virtual":     {"internal/wire/ccidmsg"},
-	"ifd":         {"internal/wire/fwmsg"},
-	"ccid":        {"internal/wire/fwmsg"},
-	"cards":       {"internal/wire/fwmsg"},
-	"usb":         {"internal/wire/fwmsg"},
-	"serialframe": {"internal/wire/fwmsg"},
-	"ble":         {"internal/wire/fwmsg"},
+	"virtual":             {"internal/wire/ccidmsg"},
+	"internal/card":       {"internal/wire/ccidmsg"},
+	"internal/wire/fwmsg": {"internal/wire/ccidmsg"},
+	"internal/wire":       {"internal/wire/fwmsg"},
+	"ifd":                 {"internal/wire/fwmsg"},
+	"ccid":                {"internal/wire/fwmsg"},
+	"cards":               {"internal/wire/fwmsg"},
+	"usb":                 {"internal/wire/fwmsg"},
+	"serialframe":         {"internal/wire/fwmsg"},
+	"ble":                 {"internal/wire/fwmsg"},
 }
 
 // checkByte imports nothing, so any floor may use it.
@@ -46,6 +51,13 @@ const checkByte = "internal/wire/lrc"
 
 func goList(t *testing.T, args ...string) []string {
 	t.Helper()
+	// go test knows only what this process has looked at, and would else reuse a result after the code has changed.
+	testutil.Must(t, filepath.WalkDir("../..", func(_ string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && entry.Name() == ".git" {
+			return fs.SkipDir
+		}
+		return nil // a folder that cannot be read holds no code of ours
+	}))
 	cmd := exec.Command("go", append([]string{"-C", "../..", "list"}, args...)...)
 	cmd.Stderr = os.Stderr
 	out, err := cmd.Output()
@@ -72,8 +84,17 @@ func place(folder string) (part string, floor int) {
 	return "", -1
 }
 
+func isBarred(from, to string) bool {
+	for importer, list := range barred {
+		if within(from, importer) && slices.ContainsFunc(list, func(b string) bool { return within(to, b) }) {
+			return true
+		}
+	}
+	return false
+}
+
 func TestImportsGoDownwards(t *testing.T) {
-	for _, line := range goList(t, "-tags", "vm,bench", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "./...") {
+	for _, line := range goList(t, "-tags", "vm,bench,arm_packages", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "./...") {
 		paths := strings.Fields(line)
 		from, _ := folder(paths[0])
 		part, floor := place(from)
@@ -87,7 +108,7 @@ func TestImportsGoDownwards(t *testing.T) {
 				continue
 			}
 			toPart, toFloor := place(to)
-			if toPart != part && toFloor <= floor || slices.ContainsFunc(barred[part], func(b string) bool { return within(to, b) }) {
+			if toPart != part && toFloor <= floor || isBarred(from, to) {
 				t.Errorf("%s must not import %s", from, to)
 			}
 		}
