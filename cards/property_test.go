@@ -139,6 +139,9 @@ func harmless(t *rapid.T, chip *family.Chip) []byte {
 			with("FF 20 00 36", 6), with("FF 20 80 5C", 4), with("FF 20 00 C0", 6), hex("FF D2 00 0E 00"), hex("FF 05 00 00 04 05 B0 01 01"))
 	case family.Ultralight:
 		return pick(read, append([]byte{0xFF, 0xD6, 0, read[3]}, data(4)...), with("FF D6 00 07", 16))
+	case family.Classic: // follows
+	default:
+		t.Fatalf("harmless lacks a case with the manual's commands for %s", chip.Family.Name)
 	}
 	block := rapid.IntRange(0, size/16-1).Draw(t, "block")
 	header, left := []byte{0xFF, 0xD6, 0, byte(block)}, 3-block%4
@@ -157,7 +160,7 @@ func harmless(t *rapid.T, chip *family.Chip) []byte {
 
 func TestHarmlessValidCommandsPassByteForByte(t *testing.T) {
 	for _, chip := range family.Chips() {
-		if chip.Family.Type == 0 && chip.Family != family.Classic && chip.Family != family.Ultralight {
+		if chip.Family.Type == 0 && chip.Family.Block == 0 {
 			continue
 		}
 		rapid.Check(t, func(t *rapid.T) {
