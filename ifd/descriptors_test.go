@@ -3,9 +3,7 @@ package ifd
 import (
 	"bytes"
 	"encoding/csv"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"strconv"
 	"testing"
@@ -13,6 +11,7 @@ import (
 	"goifd/ccid"
 	"goifd/internal/card/isocard"
 	"goifd/internal/rig/generic"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/usbdev"
 	"goifd/readers"
 	"goifd/virtual"
@@ -45,10 +44,7 @@ func realReader(t *testing.T, header, row []string) (virtual.Profile, usbdev.Opt
 }
 
 func TestEveryRealDescriptorOpensAndCarriesAPDUs(t *testing.T) {
-	data, err := os.ReadFile("../../shared/data/descriptors.tsv")
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the table of real descriptors is not beside the repository")
-	}
+	data, err := os.ReadFile(testutil.Sample(t, "descriptors.tsv"))
 	table := csv.NewReader(bytes.NewReader(data))
 	table.Comma = '\t'
 	rows, parseErr := table.ReadAll()

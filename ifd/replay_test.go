@@ -33,13 +33,7 @@ var tracesFolder = flags.String("traces", "testdata/traces", "the folder that Te
 
 func TestReplay(t *testing.T) { replayFolder(t, *tracesFolder) }
 
-func TestReplayOfPublicLogs(t *testing.T) {
-	const folder = "../../shared/data/traces"
-	if _, err := os.Stat(folder); err != nil {
-		t.Skip("the public logs are not beside the repository")
-	}
-	replayFolder(t, folder)
-}
+func TestReplayOfPublicLogs(t *testing.T) { replayFolder(t, testutil.Sample(t, "traces")) }
 
 func replayFolder(t *testing.T, folder string) {
 	files, err := os.ReadDir(folder)

@@ -14,6 +14,7 @@ import (
 
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
+	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/cardtest"
 )
 
@@ -260,10 +261,7 @@ func TestKeyFiles(t *testing.T) {
 }
 
 func TestPublicSamples(t *testing.T) {
-	const folder = "../../../../shared/data/dumps"
-	if _, err := os.Stat(folder); err != nil {
-		t.Skip("other programs' sample files are not here:", err)
-	}
+	folder := testutil.Sample(t, "dumps")
 	for name, want := range map[string]string{
 		"cham-EM4233_example.dmp": "EM4233.*lacks", "cham-MifareClassic1K.mfd": "^mifare1k 9A51B639$", "cham-MifareUltralight.mfd": "^ultralight 041A74D9A12581$",
 		"cham-NTAG215_blank.bin": "^ntag215 04231552043F81$", "flipper-Ntag216.nfc": "^ntag216 04D9650A325E80$",
