@@ -50,18 +50,26 @@ func TestTheFirstClientAfterEachOfFiftyStartsReadsTheCards(t *testing.T) {
 	d := pcscd.Prepare(t, pcscd.Options{})
 	for start := 1; start <= 50 && !t.Failed(); start++ {
 		d.Start(t)
-		var clients sync.WaitGroup
+		var clients []*firstClient
 		for firmware, inSlots := range cards {
 			names := suite.Find(t, firmware.Profile().Serial, firmware).Slots
 			for slot, card := range inSlots {
-				clients.Go(func() {
-					if err := firstClient(names[slot], card); err != nil {
-						t.Errorf("start %d, %s: %v", start, names[slot], err)
-					}
-				})
+				clients = append(clients, &firstClient{reader: names[slot], card: card})
 			}
 		}
-		clients.Wait()
+		// Step by step, for the crash that pcsc.Context describes.
+		for _, step := range []func(*firstClient){(*firstClient).connect, (*firstClient).charge} {
+			var running sync.WaitGroup
+			for _, c := range clients {
+				running.Go(func() { step(c) })
+			}
+			running.Wait()
+		}
+		for _, c := range clients {
+			if c.leave(); c.err != nil {
+				t.Errorf("start %d, %s: %v", start, c.reader, c.err)
+			}
+		}
 		signal := []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL}[start%2]
 		if start%10 == 1 {
 			signal = syscall.SIGINT // the slow way, which powers the cards off
@@ -74,16 +82,31 @@ func TestTheFirstClientAfterEachOfFiftyStartsReadsTheCards(t *testing.T) {
 }
 
 // firstClient neither waits for the card nor tries twice.
-func firstClient(reader string, card *isocard.Card) error {
-	ctx, err := pcsc.Establish()
-	if err != nil {
-		return err
+type firstClient struct {
+	reader     string
+	card       *isocard.Card
+	ctx        *pcsc.Context
+	connection *pcsc.Card
+	err        error
+}
+
+func (c *firstClient) connect() {
+	if c.ctx, c.err = pcsc.Establish(); c.err == nil {
+		c.connection, c.err = c.ctx.Connect(c.reader, pcsc.Shared, pcsc.AnyProtocol)
 	}
-	defer func() { _ = ctx.Release() }()
-	connection, err := ctx.Connect(reader, pcsc.Shared, pcsc.AnyProtocol)
-	if err != nil {
-		return err
+}
+
+func (c *firstClient) charge() {
+	if c.err == nil {
+		c.err = charge(c.connection, c.card)
 	}
-	defer func() { _ = connection.Disconnect(pcsc.Leave) }() // or else pcscd resets the card
-	return charge(connection, card)
+}
+
+func (c *firstClient) leave() {
+	if c.connection != nil {
+		_ = c.connection.Disconnect(pcsc.Leave) // or else pcscd resets the card
+	}
+	if c.ctx != nil {
+		_ = c.ctx.Release()
+	}
 }

@@ -16,7 +16,8 @@ import (
 )
 
 // Context is one connection to pcscd. The library runs one call at a time on a context and its
-// cards, Cancel excepted, so concurrent work needs a context each.
+// cards, Cancel excepted, so concurrent work needs a context each. Even so, Connect and Disconnect
+// change a list with no lock, and libpcsclite 1.9.9 crashes if a call on another card is walking it.
 type Context struct{ handle C.SCARDCONTEXT }
 
 // Establish connects to pcscd.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -76,7 +77,10 @@ func (c *client) debit() bool {
 	reply, err := c.card.Transmit(slices.Concat([]byte{0x80, 0x40, 0, 0, 0, byte(size >> 8), byte(size)}, data))
 	if err != nil {
 		c.run.failed.Add(1)
-		c.disconnect()
+		// While the session lives, the next debit follows with no reset, and so can meet this one's reply.
+		if _, err := c.card.Status(); err != nil {
+			c.disconnect()
+		}
 		return false
 	}
 	// A reply that the firmware cut to one byte is like a DESFire card's, which the driver completes.
@@ -92,7 +96,13 @@ func (c *client) debit() bool {
 	return true
 }
 
+// connecting keeps the clients from a crash that pcsc.Context describes. A handle is looked for from
+// the oldest context on, so the newest can connect unseen. Release is safe, unlike Disconnect.
+var connecting sync.Mutex
+
 func (c *client) connect() (err error) {
+	connecting.Lock()
+	defer connecting.Unlock()
 	if c.context, err = pcsc.Establish(); err != nil {
 		return err
 	}
@@ -109,9 +119,6 @@ func (c *client) connect() (err error) {
 
 // disconnect ignores errors: pcscd may be gone.
 func (c *client) disconnect() {
-	if c.card != nil {
-		_ = c.card.Disconnect(pcsc.Leave)
-	}
 	if c.context != nil {
 		_ = c.context.Release()
 	}
