@@ -142,9 +142,7 @@ func direct(device virtual.Device) *source {
 
 func (r *rig) must(err error) {
 	r.Helper()
-	if err != nil {
-		r.Fatal(err)
-	}
+	testutil.Must(r, err)
 }
 
 // open opens every slot, as pcscd does.

@@ -63,7 +63,7 @@ func openError(path string, err error) error {
 	case errors.Is(err, unix.EBUSY):
 		return fmt.Errorf("%w %s: it is busy; another program or another reader.conf entry has it", ErrUnusable, path)
 	case errors.Is(err, unix.EACCES), errors.Is(err, unix.EPERM):
-		return fmt.Errorf("%w %s: %w; pcscd's user needs the port's group, usually dialout", ErrUnusable, path, err)
+		return fmt.Errorf(`%w %s: %w; "sudo goifd doctor" says how to give pcscd's user access`, ErrUnusable, path, err)
 	case errors.Is(err, unix.ENOTTY), errors.Is(err, unix.EISDIR), errors.Is(err, unix.EINVAL):
 		return fmt.Errorf("%w %s: it is not a serial port", ErrUnusable, path)
 	}

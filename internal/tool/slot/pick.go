@@ -108,7 +108,7 @@ func (c Choice) Among(all []Slot) []Slot {
 		func(s Slot) bool { return c == "" || s.Name == string(c) },
 		func(s Slot) bool { return s.isCalled(wanted) },
 		func(s Slot) bool { return strings.Contains(strings.ToLower(s.Name), wanted) },
-		func(s Slot) bool { // a virtual reader also goes by its folder, and by the name that they all once had
+		func(s Slot) bool { // a virtual reader also goes by its folder, and by "Virtual reader", which programs may have stored
 			folder, virtual := strings.CutPrefix(strings.ToLower(s.Identity), "virtual:")
 			return virtual && (path.Base(folder) == wanted || strings.HasPrefix("virtual reader"+strings.ToLower(s.Name[len(s.BaseName()):]), wanted))
 		},
