@@ -195,11 +195,11 @@ func (e *PINEntry) encode(quirks *keypad) []byte {
 		b = append(b, e.MaxDigits, e.MinDigits)
 	}
 	b = binary.LittleEndian.AppendUint16(append(b, validation, messages), e.LangID)
-	return slices.Concat(b, e.MsgIndex[:indexes], make([]byte, iso7816.PrologueLength), e.APDU)
+	return slices.Concat(b, indexes, make([]byte, iso7816.PrologueLength), e.APDU)
 }
 
-// messages returns bNumberMessage and how many indexes follow it.
-func (e *PINEntry) messages(quirks *keypad) (count byte, indexes int) {
+// messages returns bNumberMessage and the indexes that follow it.
+func (e *PINEntry) messages(quirks *keypad) (count byte, indexes []byte) {
 	switch count = e.NumberMessage; {
 	case e.Modify && quirks.FixesModifyMessages:
 		count = quirks.ModifyMessages
@@ -207,16 +207,18 @@ func (e *PINEntry) messages(quirks *keypad) (count byte, indexes int) {
 		count = 1
 	case !e.Modify && quirks.InKeyboard:
 		count = 0
-	case count == 0 && quirks.DefaultForNoMessage:
+	case e.Modify && count == 0 && quirks.DefaultForNoMessage:
 		count = defaultMessages
 	}
 	switch {
 	case !e.Modify:
-		return count, 1
+		return count, e.MsgIndex[:1]
+	case count == 0 && quirks.FixesModifyMessages: // it has no message to index
+		return count, make([]byte, 3)
 	case count >= 3 || quirks.AllMessageIndexes:
-		return count, 3
+		return count, e.MsgIndex[:3]
 	case count > 0:
-		return count, 2
+		return count, e.MsgIndex[:2]
 	}
-	return count, 1
+	return count, e.MsgIndex[:1]
 }

@@ -46,7 +46,7 @@ var others = []*Model{
 	{Name: "Cherry KC 1000 SC", IDs: []ID{{cherry, 0x00A1}}, Quirks: []Quirk{
 		digits(0, 32),
 		{
-			Reason: "it refuses a PIN entry with no message",
+			Reason: "it refuses a PIN modification with no message",
 			Apply:  func(t *Traits) { t.PINPad.DefaultForNoMessage = true },
 		},
 		{

@@ -46,7 +46,7 @@ type PINPad struct {
 	OKKeyOnly            bool // no other bEntryValidationCondition works
 
 	OneVerifyMessage    bool // a verification needs bNumberMessage 1
-	DefaultForNoMessage bool // bNumberMessage 0 must become FFh
+	DefaultForNoMessage bool // a modification's bNumberMessage 0 must become FFh
 	AllMessageIndexes   bool // a modification carries three indexes whatever bNumberMessage is
 	FixesModifyMessages bool // a modification needs ModifyMessages as its bNumberMessage
 	ModifyMessages      byte
