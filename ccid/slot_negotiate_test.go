@@ -111,6 +111,14 @@ func TestTheSAMSlotOfTheACR1281UKeepsTheCardsRate(t *testing.T) {
 	s.insert("3B 10 18").connect(T0, nil, parameters+"40 0A 00", defaultT0Line)
 }
 
+func TestOneFailedPPSDoesNotSlowTheSAMOfTheACR1281UForGood(t *testing.T) {
+	s := openScripted(t, scriptSetup{features: extendedAutoPPS})
+	s.traits = readers.ACR1281U.Traits(readers.Position{Slot: 2})
+	const atr, parameters = "3B 10 18", "61 00 00 00 18 00 00 0A 00 > "
+	s.insert(atr).connect(T0, nil, parameters+"40 FD 00", powerOffLine, s.powerOnLine(atr), defaultT0Line)
+	s.insert(atr).connect(T0, nil, parameters+"00 00 00")
+}
+
 func TestACardThatDiesOnPPSRunsAtTheDefaultRateUntilItLeaves(t *testing.T) {
 	const atr = "3B 7F 12 00 00 44 56 4E 20 54 45 43 48 20 52 65 76 35 33 76"
 	for _, c := range []struct {

@@ -36,6 +36,9 @@ func (s *Slot) PowerOn() ([]byte, error) {
 		return nil, err
 	}
 	defer s.talk.End()
+	if s.traits.KeepsTA1 { // a SAM never leaves, so one failed PPS would slow it for good
+		s.learned.maxRate, s.learned.noPPS = 0, false
+	}
 	atr, err := s.powerOn()
 	if errors.Is(err, conversation.ErrMute) && s.traits.Role == readers.Contact {
 		err = fmt.Errorf("%w; the card may be the wrong way round, or a memory card that this reader cannot drive", err)
