@@ -206,7 +206,7 @@ func (s *Slot) coldReset() error {
 	}
 	err := s.deactivate()
 	if err == nil && s.card() == card {
-		_, err = s.activate()
+		_, err = s.powerOn()
 	}
 	if s.card() != card {
 		return errors.Join(ErrNoCard, s.powerOff())

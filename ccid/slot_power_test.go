@@ -83,6 +83,15 @@ func TestASpecificModeOutOfReachGetsAWarmResetAndNoPPS(t *testing.T) {
 	openScripted(t, scriptSetup{features: tpduHostPPS}).insert(cold).connect(T1, nil, "61 01 00 00 96 10 FF 46 00 FE 00 > 00 00 01")
 }
 
+func TestAColdResetInANegotiationLeavesTheSpecificModeAgain(t *testing.T) {
+	const specific, negotiable = "3B 90 96 10 00", "3B 10 96"
+	slow := func(d *Descriptor, _ *config.Settings) { d.MaxDataRate = 200000 }
+	s := openScripted(t, scriptSetup{features: tpduHostPPS, change: slow})
+	cold, warm := s.powerOnLine(specific), s.powerOnLine(negotiable)
+	s.powerUp(nil, cold, warm)
+	s.connect(T0, nil, "6F 00 00 00 FF 10 95 7A > 40 FE 00", powerOffLine, cold, warm, defaultT0Line)
+}
+
 func TestARefusedWarmResetBecomesAColdOneAtTheSameVoltage(t *testing.T) {
 	const at3V = "62 02 00 00 > 00 00 00 3B 00"
 	s := openScripted(t, scriptSetup{features: tpduHostPPS})
