@@ -115,6 +115,9 @@ func (l *cardLine) exchangeBlock(cmd conversation.Command) ([]byte, error) {
 		l.slot.reader.log.Debugf("slot %d: T=1: %v", l.slot.index, err)
 		return nil, iso7816.ErrBlockLost
 	}
+	if len(block) > iso7816.PrologueLength { // what follows the block is not the card's
+		block = block[:min(len(block), l.slot.session.t1.BlockLength(block[iso7816.PrologueLength-1]))]
+	}
 	return block, err
 }
 

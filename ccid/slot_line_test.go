@@ -62,6 +62,13 @@ func TestT1AtCharacterLevel(t *testing.T) {
 		"6F 00 03 00 00 82 00 82 > 00 00 00 00 00 02", "6F 00 03 00 > 00 00 00 90 00 92")
 }
 
+func TestBytesAfterAT1BlockAreDropped(t *testing.T) {
+	s := connectT1(t, scriptSetup{features: tpduAutoPPS | featureAutoIFSD})
+	s.apdu("01", "90 00", "6F 00 00 00 "+firstBlock+firstAnswer+" 00 FF")
+	s.apdu("01", "90 00", "6F 00 00 00 00 40 01 01 40 > 00 00 00 00 40 01 90 00 D2", // a garbled LEN
+		"6F 00 00 00 00 91 00 91 > 00 00 00 00 40 02 90 00 D2")
+}
+
 func TestIFSDIsAnnouncedOnlyWhereTheHostMust(t *testing.T) {
 	const first = "6F 00 00 00 " + firstBlock + firstAnswer
 	eToken := readers.ID{Vendor: 0x0529, Product: 0x0620}
