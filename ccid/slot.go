@@ -118,6 +118,9 @@ func (s *Slot) Transmit(p Protocol, apdu, response []byte) (int, error) {
 		}
 		s.announce(apdu)
 		n, err := s.transmit(apdu, response)
+		if status, ok := errors.AsType[keypadStatus](keypadError(err)); ok { // some keypads ask for the PIN unbidden
+			return buffer.Deliver(response, status[:])
+		}
 		if err == nil && n == 1 && s.isWholeReply(apdu, response[0]) {
 			return buffer.Deliver(response, []byte{response[0], 0x90, 0x00})
 		}

@@ -38,6 +38,18 @@ func TestPINEntryWhereTheReaderSendsTheCommand(t *testing.T) {
 	}
 }
 
+func TestAPINEntryThatAnAPDUStartedMayBeCancelledOrTimeOut(t *testing.T) {
+	const line = "6F 00 00 00 " + verifyAPDU + " > "
+	s := openScripted(t, scriptSetup{features: extendedNegotiates}).insert(plainT0)
+	s.apdu(verifyAPDU, "64 01", line+"40 EF 00")
+	s.apdu(verifyAPDU, "64 00", line+"40 F0 00")
+	s.apduFails(verifyAPDU, ErrNoCard, line+"42 EF 00")
+
+	s = connectT1(t, scriptSetup{features: tpduAutoPPS | featureAutoIFSD})
+	s.apdu("01", "64 01", "6F 00 00 00 "+firstBlock+" > 40 EF 00")
+	s.apdu("02", "90 00", "6F 00 00 00 00 C0 00 C0 > 00 00 00 00 E0 00 E0", "6F 00 00 00 00 00 01 02 03"+firstAnswer)
+}
+
 func TestPINEntryAtCharacterLevel(t *testing.T) {
 	const line = "69 00 02 00" + verifyFields + "00 00 00 " + verifyAPDU + " > "
 	s := openScripted(t, scriptSetup{features: characterHostPPS | featureAutoNegotiation}).insert(plainT0)
