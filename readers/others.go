@@ -82,11 +82,18 @@ var others = []*Model{
 		When:   func(p Position) bool { return p.Slot > 0 },
 		Apply:  func(t *Traits) { t.MaxRate = 125000 },
 	}}},
-	{Name: "Gemalto GemCore SIM Pro", IDs: []ID{{gemalto, 0x3480}}, Quirks: []Quirk{{
-		Reason: "before firmware 2.00 the later slots are slower than the descriptor says, and sense no card",
-		When:   func(p Position) bool { return p.Slot > 0 && p.BCDDevice < 0x0200 },
-		Apply:  func(t *Traits) { t.MaxRate, t.Role = 125000, SAM },
-	}}},
+	{Name: "Gemalto GemCore SIM Pro", IDs: []ID{{gemalto, 0x3480}}, Quirks: []Quirk{
+		{
+			Reason: "before firmware 2.00 no slot senses a card",
+			When:   func(p Position) bool { return p.BCDDevice < 0x0200 },
+			Apply:  func(t *Traits) { t.Role = SAM },
+		},
+		{
+			Reason: "before firmware 2.00 the later slots are slower than the descriptor says",
+			When:   func(p Position) bool { return p.Slot > 0 && p.BCDDevice < 0x0200 },
+			Apply:  func(t *Traits) { t.MaxRate = 125000 },
+		},
+	}},
 	{Name: "Thales Fusion NFC", IDs: []ID{{gemalto, 0x34D2}}, Quirks: []Quirk{{
 		Reason: "it works for minutes under T=1 without asking for time",
 		Apply:  func(t *Traits) { t.ExtraTime = 5 * time.Minute },
@@ -133,14 +140,8 @@ var others = []*Model{
 	{Name: "Diebold Nixdorf PN7362AU", IDs: []ID{{0x2F7C, 0x6007}}, Quirks: []Quirk{chains}},
 	{Name: "C3PO LTC31", IDs: []ID{{0x0783, 0x0006}}, Quirks: []Quirk{noPINPad}},
 	{Name: "Bit4id miniLector", IDs: []ID{{0x25DD, 0x3111}}, Quirks: []Quirk{noPINPad}},
-	{
-		Name: "smart card keyboard",
-		IDs:  []ID{{hp, 0x1024}, {hp, 0x0036}, {fujitsu, 0x1017}, {0x04F2, 0x1469}},
-		Quirks: []Quirk{{
-			Reason: "a PIN typed on it also reaches the computer as keystrokes",
-			Apply:  func(t *Traits) { t.PINPad.Unusable = true },
-		}},
-	},
+	{Name: "smart card keyboard", IDs: []ID{{hp, 0x1024}, {fujitsu, 0x1017}, {0x04F2, 0x1469}}, Quirks: []Quirk{leaksPIN}},
+	{Name: "HP CCID smart card keyboard", IDs: []ID{{hp, 0x0036}}, Quirks: []Quirk{leaksPIN, faultyBefore(0x0124)}},
 }
 
 // Quirks that several models share.
@@ -155,6 +156,10 @@ var (
 	}
 	noPINPad = Quirk{
 		Reason: "it declares a PIN pad that it does not have",
+		Apply:  func(t *Traits) { t.PINPad.Unusable = true },
+	}
+	leaksPIN = Quirk{
+		Reason: "a PIN typed on it also reaches the computer as keystrokes",
 		Apply:  func(t *Traits) { t.PINPad.Unusable = true },
 	}
 	dellKeypad = Quirk{
