@@ -62,3 +62,12 @@ func FuzzDescriptor(f *testing.F) {
 		}
 	})
 }
+
+func TestFaultyFirmwareIsNamedAndStillDriven(t *testing.T) {
+	for release, warned := range map[uint16]bool{0x0515: true, 0x0516: false} {
+		s := openScripted(t, scriptSetup{features: tpduAutoPPS, id: readers.ID{Vendor: 0x04E6, Product: 0xE001}, release: release}).insert(plainT0)
+		if log := s.log.String(); strings.Contains(log, "update it to 5.16") != warned {
+			t.Errorf("firmware %04X logged %q", release, log)
+		}
+	}
+}

@@ -119,6 +119,17 @@ func TestTheSilenceLimitGrowsOnlyWhereTheCardNeedsIt(t *testing.T) {
 	}
 }
 
+func TestTheFusionTokenGetsFiveMoreMinutesUnderT1(t *testing.T) {
+	silence := func(id readers.ID) time.Duration {
+		s := openScripted(t, scriptSetup{features: extendedNegotiates, id: id}).insert(plainT1)
+		s.apdu("01", "90 00", "6F 00 00 00 01 > 00 00 00 90 00")
+		return s.silence
+	}
+	if more := silence(readers.ID{Vendor: 0x08E6, Product: 0x34D2}) - silence(readers.ID{}); more.Round(time.Minute) != 5*time.Minute {
+		t.Errorf("it gets %v more", more)
+	}
+}
+
 func TestEndlessWTXEndsAtMaxCommandTime(t *testing.T) {
 	s := connectT1(t, scriptSetup{features: tpduAutoPPS | featureAutoIFSD, change: func(_ *Descriptor, settings *config.Settings) {
 		settings.MaxCommandTime = time.Nanosecond

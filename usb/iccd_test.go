@@ -98,6 +98,23 @@ func TestTheRequestsOfICCDVersionB(t *testing.T) {
 	}
 }
 
+func TestATokenIsPoweredOffOnAndOffAtOpen(t *testing.T) {
+	for _, c := range []struct {
+		protocol byte
+		input    string
+		want     []string
+	}{
+		{protocolICCDA, "01 00  02 3B00  01 00", []string{"out 63 0000 ", "in A0 1", "in 62 33", "out 63 0000 ", "in A0 1"}},
+		{protocolICCDB, "03 400100  03 003B00  03 400100", []string{"out 63 0000 ", "in 81 3", "out 62 0001 ", "in 6F 262", "out 63 0000 ", "in 81 3"}},
+	} {
+		token := &playedToken{input: bytes.NewBuffer(testutil.Hex(c.input))}
+		openICCD(&claim{handle: token, layout: layout{protocol: c.protocol}}, &ccid.Link{}).cycle()
+		if !slices.Equal(token.requests, c.want) {
+			t.Errorf("protocol %d: requests %q", c.protocol, token.requests)
+		}
+	}
+}
+
 func FuzzToken(f *testing.F) {
 	f.Add(false, false, testutil.Hex("01 00 02 3B00 01 10 01 20 02 9000"))
 	f.Add(true, true, testutil.Hex("03 400100 03 003B00 03 800100 03 009000"))
