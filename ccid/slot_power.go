@@ -62,10 +62,12 @@ func (s *Slot) activate() (atr []byte, err error) {
 	began := time.Now()
 	for round := 1; ; round++ {
 		atr, err = s.tryEachClass()
-		if !unanswered(err) || s.traits.Role == readers.SAM || round == powerOnRounds || time.Since(began) > retryWindow {
+		switch {
+		case !unanswered(err), round == powerOnRounds, round > 1 && time.Since(began) > retryWindow:
 			return atr, err
-		}
-		if round == powerOnRounds-1 { // the reader may hold the card active and not say so
+		case s.traits.Role == readers.SAM: // mostly the slot is empty, so once more will do
+			return s.tryEachClass()
+		case round == powerOnRounds-1: // the reader may hold the card active and not say so
 			if err := s.deactivate(); err != nil {
 				return nil, err
 			}

@@ -3,8 +3,10 @@ package ccid
 import (
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"goifd/internal/settings/config"
+	"goifd/internal/wire/conversation"
 	"goifd/readers"
 )
 
@@ -53,10 +55,21 @@ func TestAMuteCardMayBeAMemoryCard(t *testing.T) {
 	}
 }
 
-func TestAnEmptySAMSlotGetsOnePowerOn(t *testing.T) {
+func TestASAMMayMissOnePowerOn(t *testing.T) {
 	s := openScripted(t, scriptSetup{features: shortAutoPPS})
 	s.traits.Role = readers.SAM
-	s.powerUp(ErrNoCard, muteAt0)
+	s.powerUp(nil, muteAt0, s.powerOnLine(plainT0))
+	s.play(nil, []string{powerOffLine}, s.PowerOff)
+	s.powerUp(ErrNoCard, muteAt0, muteAt0)
+}
+
+func TestAPowerOnThatFailsSlowlyIsRepeatedOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := openScripted(t, scriptSetup{features: shortAutoPPS})
+		s.delay = 2 * retryWindow
+		s.powerUp(conversation.ErrMute, muteAt0, muteAt0)
+		s.powerUp(nil, muteAt0, s.powerOnLine(plainT0))
+	})
 }
 
 func TestEMVModeIsLeftForACardThatNeedsIt(t *testing.T) {

@@ -25,6 +25,7 @@ type scriptedSlot struct {
 	lines   []string
 	replies [][]byte
 	silence time.Duration // what the driver last allowed
+	delay   time.Duration // what each line takes
 }
 
 type scriptSetup struct {
@@ -88,6 +89,7 @@ func (s scriptTransport) Send(m []byte) error {
 			s.t.Fatalf("the driver sent % X, and the script has %q", sent, s.lines)
 		}
 		s.lines = s.lines[1:]
+		time.Sleep(s.delay)
 	}
 	if answer != "lost" {
 		b := testutil.Hex(answer)
