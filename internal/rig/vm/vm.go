@@ -83,7 +83,8 @@ func runAll(o Options) (status int, err error) {
 			return 0, err
 		}
 		for i, name := range names {
-			halves[i%2] = append(halves[i%2], name)
+			half := 2 * i / len(names)
+			halves[half] = append(halves[half], name)
 		}
 	}
 	if len(halves[1]) == 0 {
@@ -162,8 +163,12 @@ func needImage() (string, error) {
 }
 
 func arguments(o Options, image string) []string {
+	processors := "2"
+	if o.TwoMachines {
+		processors = "1"
+	}
 	args := []string{
-		"-accel", "tcg", "-smp", "2", "-m", "2G", "-nodefaults", "-display", "none", "-nic", "none", "-no-reboot",
+		"-accel", "tcg", "-smp", processors, "-m", "2G", "-nodefaults", "-display", "none", "-nic", "none", "-no-reboot",
 		"-kernel", filepath.Join(image, "vmlinux"), "-initrd", "initramfs",
 		"-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable no_timer_check cryptomgr.notests init_on_alloc=0",
 		"-serial", "file:console",
