@@ -6,7 +6,6 @@ import "C"
 import (
 	"fmt"
 	"math"
-	"runtime/debug"
 	"time"
 
 	"goifd/ccid"
@@ -30,9 +29,6 @@ func IFDHCreateChannel(lun, channel C.DWORD) (code C.RESPONSECODE) {
 }
 
 func open(lun C.DWORD, name string) C.RESPONSECODE {
-	if lun&0xFFFF == 0 { // a reader's first slot makes most of the garbage that there will ever be
-		defer debug.FreeOSMemory()
-	}
 	return openCode(handler.Open(ifd.Lun(lun), name))
 }
 
