@@ -37,7 +37,7 @@ built: $(if $(shell command -v go >/dev/null && ! { [ -n "$$SUDO_USER" ] && $(FR
 		{ echo 'Go is not on PATH, and $(OUT)/ is missing or older than the source. Run "make" first, without sudo.' >&2; exit 1; }
 
 test: need-test
-	go test -race $$(go list ./... | grep -v '^goifd/test/')
+	go test -race -parallel 6 $$(go list ./... | grep -v '^goifd/test/')
 	go test -count=1 ./test/layout ./test/e2e
 
 test-user: need-test
