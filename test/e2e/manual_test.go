@@ -29,7 +29,7 @@ type example struct {
 
 // coveredElsewhere has the examples that cannot run here, each with a file and the text in it that covers it.
 var coveredElsewhere = map[string][2]string{
-	"make demo": {".ci/run", " demo "},
+	"make demo": {".ci/run", " demo;"},
 	"make test": {".ci/run", " test "},
 	"make deb && sudo apt install ./dist/goifd_*.deb": {"test/vm/package_test.go", "func TestDebKeepsReadersThroughUpgradeAndRemoval("},
 	"man goifd":                                                   {"test/e2e/install_test.go", "goifd.1"},

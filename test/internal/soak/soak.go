@@ -20,6 +20,10 @@ import (
 // hangLimit is far above any bound of the driver's under the soak's settings.
 const hangLimit = 90 * time.Second
 
+// warmUpKB is what pcscd may gain with no leak: the driver's heap up to the 2 MB at which it is
+// collected, and what the first collection sets up.
+const warmUpKB = 2048 + 1024
+
 // flawsLast lets a few commands cross a line that delays.
 const flawsLast = 4 * time.Second
 
@@ -79,7 +83,7 @@ func Run(t *testing.T, apdus int, readers ...*Reader) {
 	t.Logf("%d APDUs answered and %d failed, under %d faults, %d states of a line, %d swaps, %d replugs and %d restarts",
 		r.answered.Load(), r.failed.Load(), struck, r.flaws, r.swaps, r.replugs, r.restarts)
 	t.Logf("pcscd at a tenth: %v; at the end: %v", early, late)
-	if late.files != early.files || late.threads > early.threads+4 || late.privateKB > early.privateKB+1024 {
+	if late.files != early.files || late.threads > early.threads+4 || late.privateKB > early.privateKB+warmUpKB {
 		t.Error("pcscd grew")
 	}
 	if lines := r.daemon.LogLines("internal error"); len(lines) > 0 {
