@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"goifd/internal/linux/fdwait"
 	"goifd/internal/wire/ccidmsg"
 	"goifd/internal/wire/presence"
 )
@@ -194,7 +195,11 @@ func (s *Slot) settle() {
 	r := s.reader
 	if r.options.Notices && s.State().HidesSwaps() {
 		// Here a notice that has come but is unread would let the command reach the wrong card.
-		for i := 0; i < maxQueued && !r.receiving && r.receive(&r.receiving, false, time.Now()) == nil; i++ {
+		for i := 0; i < maxQueued && !r.receiving; i++ {
+			// A wake that was meant for Watch may be left over, and says nothing of what is queued.
+			if err := r.receive(&r.receiving, false, time.Now()); err != nil && !errors.Is(err, fdwait.ErrWoken) {
+				break
+			}
 		}
 	}
 	if r.suspect || s.State().MustAsk(time.Now()) {

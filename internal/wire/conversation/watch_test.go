@@ -60,7 +60,7 @@ func (s *socketReader) Close() error {
 	return s.waiter.Close()
 }
 
-func TestCommandsLeaveTheListenerAsleepAndItStillHearsNotices(t *testing.T) {
+func newSocketReader(t *testing.T) *socketReader {
 	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		t.Fatal(err)
@@ -69,6 +69,11 @@ func TestCommandsLeaveTheListenerAsleepAndItStillHearsNotices(t *testing.T) {
 	if transport.waiter, err = fdwait.New(); err != nil {
 		t.Fatal(err)
 	}
+	return transport
+}
+
+func TestCommandsLeaveTheListenerAsleepAndItStillHearsNotices(t *testing.T) {
+	transport := newSocketReader(t)
 	r := New(Options{Transport: transport, Notices: true, Parallel: 1, Timeout: time.Minute, Changed: func(int, bool) {}})
 	slot := r.AddSlot(presence.NewSlot(), SlotOptions{Removable: true})
 	slot.Present()
@@ -101,4 +106,27 @@ func TestCommandsLeaveTheListenerAsleepAndItStillHearsNotices(t *testing.T) {
 		t.Fatal(err)
 	}
 	testutil.Eventually(t, "the card has left", func() bool { return !slot.State().Card() })
+}
+
+// A command wakes a listening Watch, whose call may have ended by itself just then.
+func TestAWakeThatIsLeftOverHidesNoSwapFromACommand(t *testing.T) {
+	transport := newSocketReader(t)
+	r := New(Options{Transport: transport, Notices: true, Parallel: 1, Timeout: time.Minute, Changed: func(int, bool) {}})
+	defer r.Close()
+	slot := r.AddSlot(presence.NewSlot(), SlotOptions{Removable: true, Kind: presence.Kind{Contactless: true}})
+	slot.Note(presence.NoticeIn)
+	slot.Present()
+	slot.Note(presence.PoweredOn)
+
+	transport.Wake()
+	if _, err := unix.Write(transport.far, testutil.Hex("50 03")); err != nil {
+		t.Fatal(err)
+	}
+	err := slot.Begin()
+	if err == nil {
+		slot.End()
+	}
+	if !errors.Is(err, ErrNoCard) {
+		t.Errorf("a command for the old card began with %v", err)
+	}
 }
