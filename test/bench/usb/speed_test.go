@@ -70,7 +70,12 @@ func arrival(t *testing.T, kind string, timing *lifelike.Timing) {
 		_, slots := start(t, driver, slotCount(profile))
 		var counts, took bench.Samples
 		var before int
-		arriving := func() { before = r.device.Faults(0).Stats().Commands }
+		arriving := func() {
+			// Midway between two polls. Else the last removal, which came at one, and the driver's own
+			// speed since then would decide how long the notice waits.
+			time.Sleep(timing.UntilNotice() + timing.Interval/2)
+			before = r.device.Faults(0).Stats().Commands
+		}
 		answered := func() {
 			// A peer's polling of the SAM slot is not for this card.
 			all, count := r.device.Faults(0).Commands(), 0
