@@ -88,14 +88,14 @@ func TestAnACR122UGetsThePowerOffThatStartsItsPolling(t *testing.T) {
 }
 
 // busyToken still works on a command of an earlier pcscd, and meets ours with a fault until it is done.
-func (r *rig) busyToken(busy time.Duration, ours fault.Fault) {
+func (r *rig) busyToken(busy, every time.Duration, ours fault.Fault) {
 	var done atomic.Bool
 	ours.Times, ours.Match = fault.Always, func([]byte) bool { return !done.Load() }
 	r.faults.Script(ours)
 	go func() {
-		for range busy / time.Second {
+		for range busy / every {
 			r.faults.Inject(hex("80 00 00 00 00 00 07 80 01 00"))
-			time.Sleep(time.Second)
+			time.Sleep(every)
 		}
 		done.Store(true)
 		r.faults.Inject(hex("80 02 00 00 00 00 07 00 00 00 90 00"))
@@ -112,11 +112,14 @@ func (r *rig) leftAlone() {
 
 func TestATokenThatIsBusyForAnEarlierPcscdIsWaitedFor(t *testing.T) {
 	for name, ours := range map[string]fault.Fault{"dropped": {Kind: fault.Drop}, "refused": {Kind: fault.Fail, Code: 0xE0}} {
-		for _, busy := range []time.Duration{8 * time.Second, time.Minute} {
-			t.Run(name+"/"+busy.String(), func(t *testing.T) {
+		for _, times := range [][2]time.Duration{
+			{8 * time.Second, time.Second}, {time.Minute, time.Second}, {8 * time.Second, 2 * time.Second}, {time.Minute, 4 * time.Second},
+		} {
+			busy, every := times[0], times[1]
+			t.Run(name+"/"+busy.String()+"/"+every.String(), func(t *testing.T) {
 				on(t, func(r *rig) {
 					r.insert(r.contact)
-					r.busyToken(busy, ours)
+					r.busyToken(busy, every, ours)
 					r.within(0, 13*time.Second, r.open) // pcscd has other readers
 					if busy < 10*time.Second && !r.present(r.contact) {
 						r.Error("the first client finds no card")

@@ -41,7 +41,7 @@ func (r *Reader) Greet() error {
 	patientUntil := began.Add(r.options.Timeout)
 	for step := 0; step < len(remedies); step++ {
 		r.revive(remedies[step].name, remedies[step].apply)
-		extensions := r.extensions
+		extendedAt := r.extendedAt
 		wait := max(remedies[step].until-time.Since(began), 200*time.Millisecond)
 		_, err := s.roundTrip(Command{Type: ccidmsg.GetSlotStatus, Timeout: wait}, true)
 		if Answered(err) {
@@ -54,12 +54,16 @@ func (r *Reader) Greet() error {
 		if r.err != nil {
 			return r.err
 		}
-		busy := r.extensions != extensions && time.Now().Before(patientUntil)
-		if !busy || !stuck(err) {
-			s.giveUp()
-		}
-		if busy {
-			began, step = time.Now(), -1
+		// A reader that refuses us as busy gets as long between signs of life as one that ignores us.
+		switch now := time.Now(); {
+		case stuck(err) && now.Sub(r.extendedAt) < busySilence && now.Before(patientUntil):
+			began, step = now, -1
+		case stuck(err) && step == 0 && now.Sub(began) < remedies[0].until:
+			step = -1
+		default:
+			if s.giveUp(); !r.extendedAt.Equal(extendedAt) && now.Before(patientUntil) {
+				began, step = time.Now(), -1
+			}
 		}
 	}
 	return errors.New("the reader does not answer")
@@ -82,10 +86,13 @@ func (r *Reader) revive(name string, apply func(reviver) error) {
 // the greeting forward.
 func (r *Reader) noteEarlierCommand(m ccidmsg.Message) bool {
 	c := &r.slots[0].call
+	extension := m.Type().IsReply() && m.CommandStatus() == ccidmsg.TimeExtension
+	if extension { // even between two greetings, as during an Abort
+		r.extendedAt = time.Now()
+	}
 	switch {
 	case !c.greeting || !m.Type().IsReply():
-	case m.CommandStatus() == ccidmsg.TimeExtension:
-		r.extensions++
+	case extension:
 		c.extend()
 		return true
 	case c.extended > 0: // it has ended, and the reader may have dropped ours meanwhile

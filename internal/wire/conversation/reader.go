@@ -65,9 +65,9 @@ type Reader struct {
 	watch                         watcher
 
 	seq        byte
-	abandoned  []byte // bSeq values whose replies may still come, oldest first
-	suspect    bool   // a command was given up, and the reader has not been seen well since
-	extensions int    // time extensions for commands that are not ours
+	abandoned  []byte    // bSeq values whose replies may still come, oldest first
+	suspect    bool      // a command was given up, and the reader has not been seen well since
+	extendedAt time.Time // of the last time extension for a command that is not ours
 }
 
 // New returns a Reader with no slots. It sends nothing.
