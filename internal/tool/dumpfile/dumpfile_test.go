@@ -14,8 +14,8 @@ import (
 
 	"goifd/internal/card/cardfile"
 	"goifd/internal/card/family"
-	"goifd/internal/rig/testutil"
 	"goifd/internal/rig/cardtest"
+	"goifd/internal/rig/testutil"
 )
 
 var hex = cardtest.Hex
