@@ -45,9 +45,7 @@ func newHost(t *testing.T, profile virtual.Profile, options Options) *host {
 
 func (h *host) must(err error) {
 	h.Helper()
-	if err != nil {
-		h.Fatal(err)
-	}
+	testutil.Must(h, err)
 }
 
 func (h *host) open() {
